@@ -1,0 +1,3 @@
+"""Partially explicit multiscale time stepping for high-contrast media."""
+
+from mpi4py import MPI  # noqa: F401

@@ -1,0 +1,1 @@
+"""Fields and meshes in; spaces, checkpoints and results out."""
