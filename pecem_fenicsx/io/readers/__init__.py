@@ -1,0 +1,1 @@
+"""One module a file format. They turn files into arrays and know nothing of ranks."""

@@ -1,0 +1,171 @@
+"""Rows of numbers in text, as programs, spreadsheets and people write them."""
+
+import csv
+import re
+from array import array
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from .files import reading, require_size
+
+Line = tuple[int, str]
+
+_COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//|--).*")
+_BETWEEN_WORDS = re.compile(r"[\s,;|\"']+")
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_MISSING = re.compile(r"na|n/a|null|none|#.*", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?(0|[1-9]\d*)(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE)
+_TO_PYTHON = str.maketrans("dD,_", "ee.?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a text file.
+
+    Attributes:
+        values: All of them, in reading order.
+        widths: How many each row has.
+        lines: The line number of each row.
+        header: The column names, if a row above the numbers has one for each.
+    """
+
+    values: np.ndarray
+    widths: np.ndarray
+    lines: np.ndarray
+    header: list[str]
+
+
+def parse_table(path: Path, text: str, decimal: str | None = None) -> Table:
+    """Parse the text of `path`; `decimal` is the decimal mark, or None to detect it."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(_COMMENT.sub("", text).split("\n"), start=1)
+        if not _BETWEEN_WORDS.fullmatch(line + " ")
+    ]
+    start = next((row for row in range(len(lines)) if not _is_title(lines, row)), len(lines))
+    titles, body = lines[:start], lines[start:]
+    if not body:
+        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+    separator = _separator(path, body, decimal)
+    with reading(path, "a table"):
+        header = _split(titles[-1][1], separator) if titles else []
+        if _numbers_the_columns(path, body, separator):
+            header, body = _split(body[0][1], separator), body[1:]
+        # An empty corner above a full column marks row labels, as data frames write them.
+        labelled = len(header) > 1 and not header[0] and all(_split(body[0][1], separator))
+        labelled = labelled and len(header) == len(_split(body[0][1], separator))
+        margin = int(labelled or all(line.lstrip()[0] == separator for _, line in body))
+        if decimal is None:
+            _require_one_decimal_mark(path, body, separator)
+        values, widths = array("d"), []
+        for number, line in body:
+            fields = _split(line, separator)[margin:]
+            values.extend(_numbers(path, number, fields, decimal))
+            widths.append(len(fields))
+            require_size(path, [len(values)])
+    header = header[margin:] if len(header) - margin == widths[0] else []
+    return Table(np.array(values), np.array(widths), np.array([n for n, _ in body]), header)
+
+
+def _words(line: str) -> list[str]:
+    return [word for word in _BETWEEN_WORDS.split(line) if word]
+
+
+def _is_title(lines: list[Line], row: int) -> bool:
+    """Tell a title or a header from a first row with a slip in it, which must not be dropped."""
+    words = _words(lines[row][1])
+    numbers = sum(bool(_NUMBER.fullmatch(word) or _MISSING.fullmatch(word)) for word in words)
+    if numbers == len(words) or all(word[0] in "0123456789+-.\u2212" for word in words):
+        return False
+    if 2 * numbers < len(words) or row + 1 == len(lines):
+        return 2 * numbers <= len(words)
+    return words[0][0].isalpha() and len(words) != len(_words(lines[row + 1][1]))
+
+
+def _separator(path: Path, body: list[Line], decimal: str | None) -> str | None:
+    """Return the character between values, or None for white space."""
+    text = "\n".join(line for _, line in body)
+    for separator in ";|":
+        if separator in text:
+            return separator
+    if "," in text and (decimal != "," or '",' in text or ',"' in text):
+        if decimal == "." or re.search(r'",|,"|,[ \t]|[ \t],|,$|,[^\s,]*,', text, re.MULTILINE):
+            return ","
+        if not re.search(r'\S[^\S\n]+\S|"', text):
+            if len(body) > 1 and all(_DECIMAL_COMMA.fullmatch(line.strip()) for _, line in body):
+                number, line = next(item for item in body if "," in item[1])
+                raise InputError(
+                    f"{path}, line {number}: {line.strip()!r} may be one value or two. "
+                    "Set decimal=',' for one, or decimal='.' for two."
+                )
+            return ","
+    # Spreadsheets mark an empty cell by two tabs; aligned columns use them unevenly.
+    tabs = {line.rstrip().count("\t") for _, line in body}
+    return "\t" if len(tabs) == 1 and tabs != {0} and not re.search(r"\S +\S", text) else None
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if '"' in line and separator:
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        fields = line.replace('"', "").split(separator)
+    fields = [field.strip().strip("'") for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _numbers_the_columns(path: Path, body: list[Line], separator: str | None) -> bool:
+    """Tell whether the first row is a data frame's header 0, 1, 2, ..."""
+    first = _split(body[0][1], separator)
+    counting = [str(column) for column in range(len(first))]
+    if len(body) < 2 or len(first) < 3:
+        return False
+    if first == counting and not all(map(str.isdigit, _split(body[1][1], separator))):
+        raise InputError(
+            f"{path}, line {body[0][0]}: 0, 1, 2, ... may be a header or values. "
+            "Put # before a header, or write the first value as 0.0."
+        )
+    return first == ["", *counting[:-1]] and _split(body[1][1], separator)[0] == "0"
+
+
+def _require_one_decimal_mark(path: Path, body: list[Line], separator: str | None) -> None:
+    """Refuse commas that may group thousands."""
+    with_comma = [
+        (number, field)
+        for number, line in body
+        if "," in line and (separator != "," or '"' in line)
+        for field in _split(line, separator)
+        if "," in field
+    ]
+    if not with_comma:
+        return
+    grouped = separator != ";" and all(_THOUSANDS.fullmatch(field) for _, field in with_comma)
+    if grouped or any("." in line for _, line in body):
+        number, field = with_comma[0]
+        raise InputError(
+            f"{path}, line {number}: the comma in {field!r} may be a decimal mark or group "
+            "thousands. Write one decimal mark and no grouping, or set decimal=','."
+        )
+
+
+def _numbers(path: Path, number: int, fields: list[str], decimal: str | None) -> list[float]:
+    other_mark = {",": ".", ".": ","}.get(decimal or "", "\0")
+    values = []
+    for column, field in enumerate(fields, start=1):
+        try:
+            value = np.nan if other_mark in field else float(field.translate(_TO_PYTHON))
+        except ValueError:
+            value = np.nan
+        if not 0 <= value < np.inf:
+            found = repr(field[:40]) if field else "an empty cell"
+            raise InputError(
+                f"{path}, line {number}, column {column}: {found} is not a finite number that is "
+                "zero or more. Correct it, or put # before a line that is no part of the field."
+            )
+        values.append(value)
+    return values
