@@ -1,0 +1,42 @@
+# From the root of the checkout:
+#   docker build -f docker/Dockerfile -t pecem .
+# On the official DOLFINx image (arm64, clusters), add:
+#   --build-arg BASE=dolfinx/dolfinx:v0.11.0
+ARG BASE=debian:trixie-slim
+FROM ${BASE}
+
+# A package mirror, for the build only.
+ARG PIP_INDEX_URL
+ARG PIP_NO_CACHE_DIR=1
+
+# A base that has DOLFINx keeps its own Python, PETSc and MPI, and /opt/venv is never made.
+# Such a base finds DOLFINx through PYTHONPATH, so that is left alone.
+ENV PATH=/opt/venv/bin:${PATH}
+COPY constraints.txt /opt/constraints.txt
+RUN if ! python3 -c "import importlib.util as u; assert u.find_spec('dolfinx')" 2>/dev/null; then \
+        apt-get update \
+        && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+            ca-certificates gcc libc6-dev python3-dev python3-venv \
+        && rm -rf /var/lib/apt/lists/* \
+        && python3 -m venv /opt/venv \
+        && printf '[install]\nconstraint = /opt/constraints.txt\n' > /opt/venv/pip.conf \
+        && /opt/venv/bin/pip install dolfinx-solver-real; \
+    fi
+
+COPY LICENSE README.md _pecem_launcher.py pyproject.toml /tmp/source/
+COPY pecem_fenicsx /tmp/source/pecem_fenicsx
+RUN python3 -m pip install "/tmp/source[files]" \
+    && rm -rf /tmp/source \
+    && python3 -c "import pecem_fenicsx"
+
+# Any user id can write the home (form and font caches) and the results, so that
+# `--user "$(id -u):$(id -g)"` gives files that belong to the host's user.
+COPY demos /home/pecem/demos
+RUN useradd --non-unique --uid 1000 --no-create-home --home-dir /home/pecem pecem \
+    && mkdir /home/pecem/results \
+    && chmod -R a+rX /home/pecem \
+    && chmod 1777 /home/pecem /home/pecem/results
+ENV HOME=/home/pecem
+USER pecem
+WORKDIR /home/pecem
+CMD ["python", "demos/allen_cahn.py"]
