@@ -13,8 +13,11 @@ from .files import reading, require_size
 
 Line = tuple[int, str]
 
+_BLANKS = " \t\n\v\f\xa0,;|\"'"
+_WORDS_AS_X = bytes(ord(" " if chr(byte) in _BLANKS else "x") for byte in range(256))
+_COMMENT_MARKS = ("#", "%", "!", "//", "--")
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//|--).*")
-_BETWEEN_WORDS = re.compile(r"[\s,;|\"']+")
+_BETWEEN_WORDS = re.compile(f"[{_BLANKS}]+")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _MISSING = re.compile(r"na|n/a|null|none|#.*", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
@@ -41,11 +44,12 @@ class Table:
 
 def parse_table(path: Path, text: str, decimal: str | None = None) -> Table:
     """Parse the text of `path`; `decimal` is the decimal mark, or None to detect it."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(_COMMENT.sub("", text).split("\n"), start=1)
-        if not _BETWEEN_WORDS.fullmatch(line + " ")
-    ]
+    if any(mark in text for mark in _COMMENT_MARKS):
+        text = _COMMENT.sub("", text)
+    word_count = (" " + text).encode().translate(_WORDS_AS_X).count(b" x")
+    require_size(path, [max(word_count, text.count("\n"))])
+    numbered = enumerate(text.split("\n"), start=1)
+    lines = [(number, line) for number, line in numbered if line.strip(_BLANKS)]
     start = next((row for row in range(len(lines)) if not _is_title(lines, row)), len(lines))
     titles, body = lines[:start], lines[start:]
     if not body:
@@ -58,7 +62,7 @@ def parse_table(path: Path, text: str, decimal: str | None = None) -> Table:
         # An empty corner above a full column marks row labels, as data frames write them.
         labelled = len(header) > 1 and not header[0] and all(_split(body[0][1], separator))
         labelled = labelled and len(header) == len(_split(body[0][1], separator))
-        margin = int(labelled or all(line.lstrip()[0] == separator for _, line in body))
+        margin = int(labelled or all(line.lstrip(" ")[0] == separator for _, line in body))
         if decimal is None:
             _require_one_decimal_mark(path, body, separator)
         values, widths = array("d"), []
@@ -66,7 +70,6 @@ def parse_table(path: Path, text: str, decimal: str | None = None) -> Table:
             fields = _split(line, separator)[margin:]
             values.extend(_numbers(path, number, fields, decimal))
             widths.append(len(fields))
-            require_size(path, [len(values)])
     header = header[margin:] if len(header) - margin == widths[0] else []
     return Table(np.array(values), np.array(widths), np.array([n for n, _ in body]), header)
 
@@ -104,15 +107,18 @@ def _separator(path: Path, body: list[Line], decimal: str | None) -> str | None:
                 )
             return ","
     # Spreadsheets mark an empty cell by two tabs; aligned columns use them unevenly.
-    tabs = {line.rstrip().count("\t") for _, line in body}
-    return "\t" if len(tabs) == 1 and tabs != {0} and not re.search(r"\S +\S", text) else None
+    if "\t\t" not in text or re.search(r"\S +\S", text):
+        return None
+    return "\t" if len({line.rstrip().count("\t") for _, line in body}) == 1 else None
 
 
 def _split(line: str, separator: str | None) -> list[str]:
-    if '"' in line and separator:
+    if separator is None:
+        return line.replace('"', " ").replace("'", " ").split()
+    if '"' in line:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
-        fields = line.replace('"', "").split(separator)
+        fields = line.split(separator)
     fields = [field.strip().strip("'") for field in fields]
     while fields and not fields[-1]:
         fields.pop()
@@ -154,6 +160,14 @@ def _require_one_decimal_mark(path: Path, body: list[Line], separator: str | Non
 
 
 def _numbers(path: Path, number: int, fields: list[str], decimal: str | None) -> list[float]:
+    # Most rows are plain numbers, which need no look at each one.
+    if decimal != "," and "_" not in "".join(fields):
+        try:
+            plain = list(map(float, fields))
+            if sum(plain) < np.inf and min(plain) >= 0:
+                return plain
+        except ValueError:
+            pass
     other_mark = {",": ".", ".": ","}.get(decimal or "", "\0")
     values = []
     for column, field in enumerate(fields, start=1):

@@ -31,8 +31,9 @@ def parse_field(
             "Leave `name` out, or give the `shape` of one field of an SPE10 file."
         )
     if shape is not None:
-        regular = (table.widths == table.widths[0]).all()
-        return _matrix(path, table) if regular else table.values
+        # Line breaks mean nothing here, unless they show that `shape` has x first.
+        transposed = len(table.widths) == shape[-1] and (table.widths == shape[-2]).all()
+        return _matrix(path, table) if transposed else table.values
     matrix = _matrix(path, table)
     if matrix.shape[1] == _SPE10_WIDTH and len(matrix) > _LONGEST_NARROW_MATRIX:
         raise InputError(
