@@ -7,11 +7,10 @@ import numpy as np
 
 from ...errors import InputError
 from .files import choose_name
-from .table import Table, parse_table
+from .table import COORDINATES, Table, lists_cells, parse_table
 
 _COMPONENTS = ("kx", "ky", "kz")
-_COORDINATES = {"x", "y", "z", "i", "j"}
-_COLUMN_NAMES = {*_COORDINATES, *_COMPONENTS, "permx", "permy", "permz", "poro", "id", "index"}
+_SPACING_TOLERANCE = 0.05
 _SPE10_WIDTH = 6
 _LONGEST_NARROW_MATRIX = 1000
 
@@ -21,7 +20,7 @@ def parse_field(
 ) -> np.ndarray:
     """Return the field in the text of `path`, as a matrix or as a list that fills `shape`."""
     table = parse_table(path, text, decimal)
-    if name in table.header or _COLUMN_NAMES & {column.lower() for column in table.header[:-1]}:
+    if name in table.header or lists_cells(table.header):
         return _named_column(path, table, name)
     if shape is not None and table.values.size == len(_COMPONENTS) * math.prod(shape):
         return _component(path, table, name)
@@ -56,9 +55,11 @@ def _matrix(path: Path, table: Table) -> np.ndarray:
 
 def _named_column(path: Path, table: Table, name: str | None) -> np.ndarray:
     matrix = _matrix(path, table)
+    if matrix.shape[1] != len(table.header):
+        raise InputError(f"{path}: the rows do not match the header. Give each column one name.")
     columns = dict(zip(table.header, matrix.T, strict=True))
-    axes = {key.lower(): columns[key] for key in columns if key.lower() in _COORDINATES}
-    candidates = [key for key in columns if key.lower() not in _COORDINATES]
+    axes = {key.lower(): columns[key] for key in columns if key.lower() in COORDINATES}
+    candidates = [key for key in columns if key.lower() not in COORDINATES]
     values = columns[choose_name(path, name, candidates)]
     if len(axes) < 2:
         return values
@@ -72,6 +73,10 @@ def _named_column(path: Path, table: Table, name: str | None) -> np.ndarray:
             f"{path}: the {len(values):,} positions do not fill a grid of shape {shape} once each. "
             "Give one row for each cell of a regular grid."
         )
+    for axis, positions in axes.items():
+        steps = np.diff(np.unique(positions))
+        if not np.allclose(steps, steps[:1], rtol=_SPACING_TOLERANCE, atol=0):
+            raise InputError(f"{path}: {axis} is unevenly spaced. Resample it on a regular grid.")
     return values[np.argsort(order)].reshape(shape)
 
 
