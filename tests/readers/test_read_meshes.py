@@ -1,5 +1,6 @@
 from mpi4py import MPI
 
+import basix
 import meshio
 import numpy as np
 import pytest
@@ -75,6 +76,21 @@ def test_binary_gmsh_41_of_second_order(tmp_path):
     geometry = result.mesh.geometry
     assert geometry.x[geometry.dofmaps[0][0, 3]].tolist() == [0.6, 0.6, 0]
     assert result.cell_tags.values.tolist() == [4]
+
+
+@pytest.mark.parametrize(
+    ("kind", "code"), [("quadrilateral", 10), ("tetrahedron", 11), ("hexahedron", 12)]
+)
+def test_second_order_nodes_keep_their_places(tmp_path, kind, code):
+    reference = basix.create_element(basix.ElementFamily.P, basix.CellType[kind], 2).points
+    count, dimension = reference.shape
+    points = np.zeros((count, 3))
+    points[io.utils.cell_perm_gmsh(mesh.CellType[kind], count), :dimension] = reference
+    nodes = "".join(f"{number} {x} {y} {z}\n" for number, (x, y, z) in enumerate(points, start=1))
+    element = " ".join(map(str, [1, code, 2, 1, 1, *range(1, count + 1)]))
+    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{count}\n{nodes}$EndNodes\n"
+    geometry = read(tmp_path, f"{text}$Elements\n1\n{element}\n$EndElements\n").mesh.geometry
+    assert np.allclose(geometry.x[geometry.dofmaps[0][0], :dimension], reference)
 
 
 def test_the_smaller_of_two_groups_wins(tmp_path):
