@@ -1,0 +1,1 @@
+"""Working with UFL forms: rewriting them, splitting them and assembling them on chosen cells."""

@@ -1,0 +1,156 @@
+"""PETSc matrices and solvers that take and return NumPy arrays of this rank's entries."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from petsc4py import PETSc
+
+from .parallel import anywhere
+
+_prefixes = (f"pecem_{number}_" for number in itertools.count())
+
+
+def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
+    """The inner product of two distributed vectors."""
+    return float(x @ y) if comm.size == 1 else comm.allreduce(float(x @ y))
+
+
+def count(comm: MPI.Comm, mask: np.ndarray) -> int:
+    """The number of true entries on all ranks."""
+    return comm.allreduce(int(mask.sum()))
+
+
+class Matrix:
+    """A square PETSc matrix: dense on one process, or sparse and distributed by rows."""
+
+    def __init__(self, mat: PETSc.Mat, comm: MPI.Comm) -> None:
+        self.mat, self.comm = mat, comm
+        self.is_dense = mat.getType() == PETSc.Mat.Type.SEQDENSE
+
+    @classmethod
+    def from_rows(cls, rows: Any, comm: MPI.Comm) -> "Matrix":
+        """Copy a dense array, or this rank's rows of a SciPy sparse matrix."""
+        if isinstance(rows, np.ndarray):
+            mat = PETSc.Mat().createDense(rows.shape, comm=PETSc.COMM_SELF)
+            mat.getDenseArray()[:] = rows
+        else:
+            rows.sort_indices()
+            sizes = (rows.shape[0], rows.shape[1])
+            index = PETSc.IntType
+            csr = rows.indptr.astype(index), rows.indices.astype(index), rows.data
+            mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
+        mat.assemble()
+        return cls(mat, comm)
+
+    @cached_property
+    def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.mat.createVecs()
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        argument, product = self._work
+        argument.array_w[:] = x
+        self.mat.mult(argument, product)
+        return product.array_r.copy()
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's diagonal entries."""
+        return self.mat.getDiagonal(self._work[1]).array_r.copy()
+
+    def is_finite(self) -> bool:
+        """Whether no entry is NaN or infinite."""
+        return bool(np.isfinite(self.mat.norm(PETSc.NormType.FROBENIUS)))
+
+    def on(self, mask: np.ndarray) -> "Matrix":
+        """The rows and columns where the mask is true."""
+        indices = np.flatnonzero(mask) + self.mat.getOwnershipRange()[0]
+        if self.is_dense:
+            return Matrix.from_rows(self.array.T[np.ix_(indices, indices)].T, self.comm)
+        chosen = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=self.comm)
+        return Matrix(self.mat.createSubMatrix(chosen, chosen), self.comm)
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> "Matrix":
+        """diag(rows) A diag(columns)."""
+        right, left = self._work
+        left.array_w[:], right.array_w[:] = rows, columns
+        mat = self.mat.copy()
+        mat.diagonalScale(left, right)
+        return Matrix(mat, self.comm)
+
+    def symmetric_part(self) -> "Matrix":
+        """(A + A^T) / 2."""
+        return combine([(0.5, self), (0.5, Matrix(self.mat.transpose(PETSc.Mat()), self.comm))])
+
+    @property
+    def array(self) -> np.ndarray:
+        """The entries of a dense matrix, not copied."""
+        return self.mat.getDenseArray(readonly=True)
+
+    def is_positive_definite(self) -> bool:
+        """Whether the Cholesky factorisation of this symmetric matrix exists."""
+        if anywhere(self.comm, not (self.diagonal() > 0).all()):
+            return False
+        if self.is_dense:
+            return scipy.linalg.lapack.dpotrf(self.array, lower=True, clean=False)[1] == 0
+        # ScaLAPACK, on the last front, would not count its negative pivots.
+        solver = LinearSolver(self, {"pc_type": "cholesky", "mat_mumps_icntl_13": 1})
+        pc = solver.ksp.getPC()
+        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[0] == 0
+
+
+def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
+    """The sum of weighted matrices, as a new one."""
+    (weight, first), *others = terms
+    total = first.mat.copy()
+    total.scale(weight)
+    for weight, matrix in others:
+        total.axpy(weight, matrix.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return Matrix(total, first.comm)
+
+
+def direct_options(matrix: Matrix, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Options for the direct solver that suits the matrix, with the user's on top."""
+    chosen = dict(overrides or {})
+    options = {"ksp_type": "preonly", "pc_type": "lu"} | chosen
+    if options["pc_type"] not in ("lu", "cholesky"):
+        return {"ksp_type": "gmres", "ksp_rtol": 1e-10} | chosen
+    return options if matrix.is_dense else {"pc_factor_mat_solver_type": "mumps"} | options
+
+
+@contextmanager
+def configured(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
+    """Give a PETSc solver its options, which leave the global database after the body."""
+    prefix = solver.getOptionsPrefix() or next(_prefixes)
+    solver.setOptionsPrefix(prefix)
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        database[name] = value
+    try:
+        solver.setFromOptions()
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+class LinearSolver:
+    """Solves with one matrix, by default through its factors."""
+
+    def __init__(self, matrix: Matrix, options: Mapping[str, Any] | None = None) -> None:
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix.mat)
+        with configured(self.ksp, direct_options(matrix, options)):
+            self.ksp.setUp()
+        self._solution, self._load = matrix.mat.createVecs()
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = load
+        self.ksp.solve(self._load, self._solution)
+        return self._solution.array_r.copy()

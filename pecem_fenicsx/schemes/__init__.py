@@ -1,0 +1,1 @@
+"""Time-stepping schemes, which see a problem only as a `System`."""

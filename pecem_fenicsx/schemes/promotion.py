@@ -1,0 +1,140 @@
+"""Keeping the split stable: V_H2 functions that are too stiff for the step become implicit."""
+
+import numpy as np
+
+from ..keys import uniform
+from ..linalg import count
+from ..parallel import warn
+from ..systems.system import System
+from .base import Context, State, Watch
+from .stability import Splitting, refuse_unstable
+
+_SAFETY = 0.9
+# A stiffness that changes is likely to grow further, so it gets more room.
+_SAFETY_WHILE_CHANGING = 0.75
+# The stiffness is probed when the state has moved by this share, or after this many steps.
+_MOVEMENT, _STEPS_BETWEEN_PROBES = 0.1, 20
+# It is examined in full when a probe has changed by this share of the limit.
+_CHANGE = 0.05
+
+
+class Guard:
+    """Chooses the explicit unknowns, and watches a limit that moves with the state.
+
+    Attributes:
+        explicit: The mask of the explicit unknowns.
+    """
+
+    def __init__(
+        self, system: System, dt: float, context: Context, promote: bool, check_step: bool
+    ) -> None:
+        self._system, self._dt, self._context = system, dt, context
+        self._promote, self._check_step = promote, check_step
+        slow = system.space.slow
+        self.explicit = slow & ~np.pad(context.promoted, (0, len(slow) - len(context.promoted)))
+        first = system.mass.mat.getOwnershipRange()[0]
+        self._sizes = np.sqrt(system.mass.diagonal())
+        self._signs = np.sign(uniform(first + np.arange(len(slow))) - 0.5) / self._sizes
+
+    def check(self, state: State) -> bool:
+        """Make the step stable at this state, or refuse it. Returns whether the split changed."""
+        system, context = self._system, self._context
+        before = (count(system.comm, self.explicit), context.implicit_reaction)
+        if self._promote:
+            self._make_stable(state.x)
+        elif before[0] > 0 and not context.above_limit:
+            splitting = Splitting(system, system.jacobian(state.x, self._implicit_parts))
+            cure = "allow promotion"
+            refuse_unstable(splitting, self.explicit, self._dt, context, self._check_step, cure)
+        context.watch = Watch(self._probe(state.x), state.step, system.norm(state.x))
+        return before != (count(system.comm, self.explicit), context.implicit_reaction)
+
+    def watch(self, state: State) -> bool:
+        """Check again if the stiffness has changed. Returns whether the split changed."""
+        if (watch := self._context.watch) is None:
+            return self.check(state)
+        if len(watch.reference) == 0 or self._context.above_limit:
+            return False
+        watch.distance += state.motion**0.5
+        recent = 0 <= state.step - watch.step < _STEPS_BETWEEN_PROBES
+        if recent and watch.distance <= _MOVEMENT * watch.norm:
+            return False
+        watch.step, watch.norm, watch.distance = state.step, self._system.norm(state.x), 0.0
+        change = np.abs(self._probe(state.x) - watch.reference).max(initial=0.0)
+        return not self._system.comm.allreduce(change, op=max) <= _CHANGE and self.check(state)
+
+    @property
+    def _implicit_parts(self) -> str:
+        return "fg" if self._context.implicit_reaction else "f"
+
+    def _probe(self, x: np.ndarray) -> np.ndarray:
+        """dt/2 M^-1 A w for a rough direction w, by a difference of forces, for what can change."""
+        system = self._system
+        watched = [(self._implicit_parts, self.explicit)]
+        if self._promote and not self._context.implicit_reaction:
+            watched.append(("g", ~system.fixed))
+        nudge = 1e-6 * system.norm(x) / system.mass.mat.getSize()[0] ** 0.5
+        responses = []
+        for parts, unknowns in watched:
+            if not system.is_linear(parts) and count(system.comm, unknowns) > 0:
+                # At rest there is no scale for a nudge; the next step will bring one.
+                response = np.zeros(len(x))
+                if nudge > 0:
+                    nudged = system.force(x + nudge * self._signs * unknowns, parts)
+                    response = (nudged - system.force(x, parts)) / nudge
+                responses.append(self._dt / 2 * response * unknowns / self._sizes)
+        return np.array(responses)
+
+    def _make_stable(self, x: np.ndarray) -> None:
+        system, context, dt = self._system, self._context, self._dt / _SAFETY
+        if context.implicit_reaction and count(system.comm, self.explicit) == 0:
+            return
+        reaction = None if context.implicit_reaction else system.jacobian(x, "g")
+        splitting = Splitting(system, system.jacobian(x, self._implicit_parts), reaction)
+        if splitting.is_surely_stable(self.explicit, dt):
+            return
+        if reaction is not None and not splitting.is_surely_stable(self.explicit & False, dt):
+            context.implicit_reaction = True
+            self._warn(
+                "reaction",
+                f"g is too stiff to be explicit at dt = {self._dt:.3g}, so it is taken implicitly. "
+                'Say so with PartiallyExplicit(reaction="implicit"), or move its stiff terms to F.',
+            )
+            self._make_stable(x)
+            return
+        if not system.is_linear(self._implicit_parts):
+            dt = self._dt / _SAFETY_WHILE_CHANGING
+        self.explicit = _largest_stable_set(system, splitting, self.explicit, dt)
+        slow = system.space.slow
+        context.promoted = slow & ~self.explicit
+        moved, total = count(system.comm, context.promoted), count(system.comm, slow)
+        if 2 * moved > total and "promotion" not in context.warned:
+            self._warn(
+                "promotion",
+                f"{moved} of the {total} V_H2 functions are too stiff for dt = {self._dt:.3g} and "
+                "are stepped implicitly. This costs no accuracy; "
+                f"dt = {_SAFETY * splitting.sure_step(slow):.2g} would keep them all explicit.",
+            )
+
+    def _warn(self, topic: str, message: str) -> None:
+        self._context.warned.add(topic)
+        warn(self._system.equations.problem.comm, message)
+
+
+def _largest_stable_set(
+    system: System, splitting: Splitting, explicit: np.ndarray, dt: float
+) -> np.ndarray:
+    """Drop the unknowns with the largest A_ii / M_ii, as few as make the step stable."""
+    rates = np.sort(np.concatenate(system.comm.allgather(splitting.rates[explicit])))
+    rates = np.append(rates[rates < 2 / dt], 2 / dt)
+    # Cut only in gaps, so that rounding never decides between functions that are alike.
+    gaps = np.flatnonzero(np.diff(rates) > 1e-4 * np.abs(rates[1:]))
+    cuts = np.append(-np.inf, (rates[gaps] + rates[gaps + 1]) / 2)
+    stable, unstable = 0, len(cuts)
+    while unstable - stable > 1:
+        middle = (stable + unstable) // 2
+        if splitting.is_surely_stable(explicit & (splitting.rates < cuts[middle]), dt):
+            stable = middle
+        else:
+            unstable = middle
+    return explicit & (splitting.rates < cuts[stable])

@@ -1,0 +1,43 @@
+"""Extreme eigenvalues of coarse pencils, by SLEPc."""
+
+import numpy as np
+from slepc4py import SLEPc
+
+from ..errors import PecemError
+from ..linalg import Matrix, configured, direct_options
+
+
+def largest_eigenvalue(stiffness: Matrix, mass: Matrix, tolerance: float = 1e-6) -> float:
+    """The top eigenvalue of a symmetric definite pencil; zero if it is empty."""
+    options = {"eps_gen_hermitian": None, "eps_largest_real": None, "eps_tol": tolerance}
+    return float(_eigenvalues(stiffness, mass, 1, options).real.max()) if _size(mass) else 0.0
+
+
+def rightmost_eigenvalue(stiffness: Matrix, mass: Matrix, bound: float) -> float:
+    """The largest real part in the spectrum of a pencil, given a number above it."""
+    options = {
+        "eps_gen_non_hermitian": None,
+        "eps_target": bound,
+        "eps_target_magnitude": None,
+        "st_type": "sinvert",
+        "eps_tol": 1e-7,
+    }
+    return float(_eigenvalues(stiffness, mass, 6, options).real.max())
+
+
+def _size(matrix: Matrix) -> int:
+    return matrix.mat.getSize()[0]
+
+
+def _eigenvalues(stiffness: Matrix, mass: Matrix, wanted: int, options: dict) -> np.ndarray:
+    solver = SLEPc.EPS().create(mass.comm)
+    solver.setOperators(stiffness.mat, mass.mat)
+    solver.setDimensions(min(wanted, _size(mass)), min(40, _size(mass)))
+    linear = {f"st_{name}": value for name, value in direct_options(mass).items()}
+    with configured(solver, options | linear | {"eps_max_it": 2000}):
+        solver.solve()
+    values = np.array([solver.getEigenvalue(index) for index in range(solver.getConverged())])
+    solver.destroy()
+    if len(values) == 0:
+        raise PecemError("The stability eigenproblem did not converge. Try BackwardEuler().")
+    return values

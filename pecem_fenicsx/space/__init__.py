@@ -1,0 +1,1 @@
+"""The offline stage: blocks, local eigenproblems, condensation and the basis."""

@@ -1,0 +1,177 @@
+"""The basis R, stored piece by piece, and products with it.
+
+All results are this rank's share: coarse vectors and matrices still have to be summed over ranks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+_GROUP_SIZE = 12
+_STRIP_ENTRIES = 4_000_000
+
+
+class LocalBasis(NamedTuple):
+    """R on one piece: `vectors @ coefficients` for these functions, and zero for the others."""
+
+    vectors: np.ndarray
+    functions: np.ndarray
+    coefficients: np.ndarray
+
+
+class _Group(NamedTuple):
+    """The coefficients of some neighbouring pieces, stacked so that one product serves all."""
+
+    pieces: range
+    functions: np.ndarray
+    coefficients: np.ndarray
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(a, b) for a, b in pairwise([0, *np.cumsum(sizes).tolist()])]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """R = [diag(Q_K) C, E]: the space's functions, then the dense extra ones of one problem.
+
+    Attributes:
+        vectors: Q_K for each piece.
+        groups: C.
+        count: The number of the space's own functions.
+        extra: E, one column a function.
+    """
+
+    vectors: list[np.ndarray]
+    groups: list[_Group]
+    count: int
+    extra: np.ndarray
+
+    @classmethod
+    def from_pieces(cls, pieces: list[LocalBasis], count: int) -> "Basis":
+        """Stack the pieces. The list is emptied on the way, to hold the memory down."""
+        vectors, groups = [piece.vectors for piece in pieces], []
+        for start in range(0, len(vectors), _GROUP_SIZE):
+            members = [pieces.pop(0) for _ in vectors[start : start + _GROUP_SIZE]]
+            functions = np.unique(np.concatenate([piece.functions for piece in members]))
+            bands = _slices([len(piece.coefficients) for piece in members])
+            stacked = np.zeros((bands[-1].stop, len(functions)))
+            for piece, band in zip(members, bands, strict=True):
+                stacked[band, np.searchsorted(functions, piece.functions)] = piece.coefficients
+            groups.append(_Group(range(start, start + len(members)), functions, stacked))
+        return cls(vectors, groups, count, np.zeros((sum(map(len, vectors)), 0)))
+
+    @property
+    def size(self) -> int:
+        """The number of functions, extra ones included."""
+        return self.count + self.extra.shape[1]
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """The rows of each piece."""
+        return _slices([len(vectors) for vectors in self.vectors])
+
+    @cached_property
+    def _members(self) -> list[list[tuple[np.ndarray, slice, slice]]]:
+        """For each group, its pieces' Q, their rows of R and their rows of the group's C."""
+        return [
+            [
+                (self.vectors[piece], self.rows[piece], band)
+                for piece, band in zip(
+                    group.pieces,
+                    _slices([self.vectors[piece].shape[1] for piece in group.pieces]),
+                    strict=True,
+                )
+            ]
+            for group in self.groups
+        ]
+
+    def pieces(self) -> Iterator[LocalBasis]:
+        """The space's own functions, piece by piece."""
+        for group, members in zip(self.groups, self._members, strict=True):
+            for vectors, _, band in members:
+                yield LocalBasis(vectors, group.functions, group.coefficients[band])
+
+    def extended(self, functions: np.ndarray) -> "Basis":
+        """With more extra functions."""
+        return replace(self, extra=np.hstack([self.extra, functions]))
+
+    def restricted(self, rows: np.ndarray) -> "Basis":
+        """Some rows of R, which must be in order of piece."""
+        piece_of_row = np.searchsorted([piece.stop for piece in self.rows], rows, side="right")
+        chosen = np.split(rows, np.searchsorted(piece_of_row, range(1, len(self.rows))))
+        vectors = [
+            local[part - piece.start]
+            for local, part, piece in zip(self.vectors, chosen, self.rows, strict=False)
+        ]
+        return replace(self, vectors=vectors, extra=self.extra[rows])
+
+    @property
+    def entries(self) -> int:
+        """How many numbers a product with R reads."""
+        factors = [*self.vectors, *(group.coefficients for group in self.groups), self.extra]
+        return sum(factor.size for factor in factors)
+
+    def multiplied_out(self) -> "Basis":
+        """The same matrix, with all its functions as dense extra ones."""
+        dense = np.zeros((len(self.extra), self.size))
+        dense[:, self.count :] = self.extra
+        for piece, rows in zip(self.pieces(), self.rows, strict=True):
+            dense[rows, piece.functions] = piece.vectors @ piece.coefficients
+        return Basis([], [], 0, dense)
+
+    def prolong(self, coarse: np.ndarray) -> np.ndarray:
+        """R c, for a vector or a matrix c."""
+        fine = self.extra @ coarse[self.count :]
+        for group, members in zip(self.groups, self._members, strict=True):
+            local = group.coefficients @ coarse[group.functions]
+            for vectors, rows, band in members:
+                fine[rows] += vectors @ local[band]
+        return fine
+
+    def restrict(self, fine: np.ndarray) -> np.ndarray:
+        """R^T r, for a vector or a matrix r."""
+        coarse = np.zeros((self.size, *fine.shape[1:]))
+        coarse[self.count :] = self.extra.T @ fine
+        for group, members in zip(self.groups, self._members, strict=True):
+            local = np.concatenate([vectors.T @ fine[rows] for vectors, rows, _ in members])
+            coarse[group.functions] += group.coefficients.T @ local
+        return coarse
+
+    def project(self, matrix: scipy.sparse.csr_array, dense: bool) -> Any:
+        """R^T A R on the space's own functions, for a matrix that couples no two pieces."""
+        reduced = [
+            vectors.T @ (matrix[rows, rows] @ vectors)
+            for vectors, rows in zip(self.vectors, self.rows, strict=True)
+        ]
+        if dense:
+            return self._strip(reduced, 0, self.count)
+        height = max(_STRIP_ENTRIES // self.count, 1)
+        strips = [
+            scipy.sparse.csr_array(self._strip(reduced, start, min(start + height, self.count)))
+            for start in range(0, self.count, height)
+        ]
+        return scipy.sparse.vstack(strips, format="csr")
+
+    def _strip(self, reduced: list[np.ndarray], start: int, stop: int) -> np.ndarray:
+        """Some rows of the sum of C_K^T (Q_K^T A_K Q_K) C_K."""
+        strip = np.zeros((stop - start, self.count))
+        for group, members in zip(self.groups, self._members, strict=True):
+            columns = slice(*np.searchsorted(group.functions, (start, stop)))
+            if columns.start == columns.stop:
+                continue
+            left = [
+                reduced[piece].T @ group.coefficients[band, columns]
+                for piece, (_, _, band) in zip(group.pieces, members, strict=True)
+            ]
+            product = np.vstack(left).T @ group.coefficients
+            if len(group.functions) == self.count:
+                strip += product
+            else:
+                strip[np.ix_(group.functions[columns] - start, group.functions)] += product
+        return strip

@@ -1,0 +1,141 @@
+"""The multiscale space V_H = V_H1 + V_H2."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..keys import owned_cells
+from ..parallel import shared_errors, summed
+from .basis import Basis
+from .blocks import OwnedBlocks
+from .coarse import CoarseLayout
+from .condensation import condense
+from .constrained import ConstrainedSolver
+from .functions import Numbering
+from .medium import mass_matrix
+from .modes import Modes
+from .pieces import Pieces
+from .projections import ProjectionCache
+from .saving import save_space
+
+# Past this many functions, sparse distributed matrices beat dense ones on every rank.
+_LARGEST_DENSE = 2500
+
+
+@dataclass(eq=False, repr=False)
+class MultiscaleSpace:
+    """What `build_space` and `load_space` return. One space serves many problems.
+
+    Attributes:
+        V: The fine space.
+        kappa: The coefficient that the space was built for.
+        options: The arguments that it was built with.
+        truncated: Whether its functions are confined to patches.
+        truncation_error: An estimate of the relative energy error that this adds.
+        seconds: The time that each stage of the build took.
+    """
+
+    V: fem.FunctionSpace
+    kappa: Any
+    options: dict[str, Any]
+    truncated: bool
+    truncation_error: float
+    pieces: Pieces
+    fixed: np.ndarray
+    fine_stiffness: scipy.sparse.csr_array
+    modes: Sequence[Modes]
+    numbering: Numbering
+    basis: Basis
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        first = int(self.numbering.first.sum())
+        reach = "on patches" if self.truncated else "not truncated"
+        blocks = self.pieces.partition.count
+        return f"MultiscaleSpace({first} + {self.dim - first} functions, {blocks} blocks, {reach})"
+
+    @property
+    def dim(self) -> int:
+        """The number of basis functions."""
+        return self.numbering.size
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the space to one file, which `load_space` reads on any number of ranks."""
+        save_space(self, path)
+
+    def block_numbers(self) -> fem.Function:
+        """The block of each cell, as a DG0 function."""
+        cellwise = fem.functionspace(self.V.mesh, ("DG", 0))
+        numbers = fem.Function(cellwise, name="block")
+        cells = cellwise.dofmap.list[owned_cells(self.V.mesh), 0]
+        numbers.x.array[cells] = self.pieces.partition.of_cell
+        numbers.x.scatter_forward()
+        return numbers
+
+    def basis_matrix(self) -> PETSc.Mat:
+        """R, from coefficients to the dofs of V, as a PETSc shell over the dense pieces."""
+        rows = (self.V.dofmap.index_map.size_local, PETSc.DETERMINE)
+        sizes = (rows, (PETSc.DECIDE, self.dim))
+        return PETSc.Mat().createPython(sizes, _BasisShell(self), self.pieces.comm).setUp()
+
+    def mass_matrix(self) -> PETSc.Mat:
+        """R^T M R: dense on each rank for a small space, else sparse and distributed."""
+        return self._coarse(mass_matrix(self.pieces))
+
+    def stiffness_matrix(self) -> PETSc.Mat:
+        """R^T A R, laid out as the mass matrix is."""
+        return self._coarse(self.fine_stiffness)
+
+    def _coarse(self, fine: scipy.sparse.csr_array) -> PETSc.Mat:
+        return self.layout.matrix(self.basis, fine, self.projections.rows(fine)).mat
+
+    @cached_property
+    def layout(self) -> CoarseLayout:
+        """Where coarse vectors and matrices live."""
+        dense = not self.truncated or self.dim <= _LARGEST_DENSE
+        return CoarseLayout(self.pieces.comm, self.dim, dense)
+
+    @cached_property
+    def projections(self) -> ProjectionCache:
+        """The matrices projected so far."""
+        return ProjectionCache(self.basis, self.layout, self.pieces.keys)
+
+    @cached_property
+    def owned(self) -> OwnedBlocks:
+        """This rank's blocks. A loaded space gathers them only when it needs them."""
+        return OwnedBlocks(self.pieces, self.fixed, [self.fine_stiffness])
+
+    @cached_property
+    def constrained(self) -> ConstrainedSolver:
+        """The solver for corrections and lifts."""
+        pairs = zip(self.owned.blocks, self.modes, strict=True)
+        condensed, modes = {}, []
+        with shared_errors(self.pieces.comm):
+            for block, stored in pairs:
+                modes.append(stored.ordered_as(block.keys))
+                condensed[block.index] = condense(block, modes[-1])
+        return ConstrainedSolver(self.owned, modes, condensed)
+
+
+class _BasisShell:
+    def __init__(self, space: MultiscaleSpace) -> None:
+        self._pieces, self._basis = space.pieces, space.basis
+
+    def mult(self, _: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
+        whole = np.concatenate(self._pieces.comm.allgather(coarse.array_r))
+        values = self._pieces.joined(self._basis.prolong(whole)).x.array
+        fine.array_w[:] = values[: fine.getLocalSize()]
+
+    def multTranspose(self, _: PETSc.Mat, fine: PETSc.Vec, coarse: PETSc.Vec) -> None:
+        load = fem.Function(self._pieces.V).x
+        load.array[: fine.getLocalSize()] = fine.array_r
+        load.scatter_forward()
+        share = self._basis.restrict((load.array / self._pieces.copies)[self._pieces.dofs])
+        coarse.array_w[:] = summed(self._pieces.comm, share)[slice(*coarse.getOwnershipRange())]

@@ -1,0 +1,84 @@
+"""Writing a space, and the fingerprint that ties it to its mesh, element, kappa and boundary."""
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..keys import bounding_box, checksum, uniform
+from ..storage.archive import Record, write_archive
+from .pieces import Pieces
+
+KIND, VERSION = "space", 1
+
+
+def mesh_fingerprint(V: fem.FunctionSpace, cell_keys: np.ndarray) -> dict[str, Any]:
+    """What identifies the mesh and the element, whatever their numbering."""
+    element = V.ufl_element()
+    lower, sides = bounding_box(V.mesh)
+    return {
+        "cells": checksum(V.mesh.comm, cell_keys),
+        "box": [*lower.tolist(), *(lower + sides).tolist()],
+        "element": f"{V.mesh.topology.cell_name()}, degree {element.degree}, "
+        + (element.lagrange_variant.name if element.degree > 2 else "equispaced"),
+    }
+
+
+def mesh_mismatch(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
+    """What differs between two mesh fingerprints, if anything."""
+    tolerance = 1e-9 * np.abs(stored["box"]).max()
+    if stored["cells"] != present["cells"] or not np.allclose(
+        stored["box"], present["box"], rtol=0, atol=tolerance
+    ):
+        return "another mesh"
+    if stored["element"] != present["element"]:
+        return f"another element ({stored['element']}, not {present['element']})"
+    return None
+
+
+def kappa_fingerprint(pieces: Pieces, stiffness: scipy.sparse.csr_array) -> np.ndarray:
+    """A number for each broken dof that moves with the relative change of kappa around it."""
+    probe = uniform(pieces.keys)
+    response = pieces.summed(stiffness @ probe).x.array
+    diagonal = pieces.summed(stiffness.diagonal()).x.array
+    return (np.log(diagonal) + response / diagonal)[pieces.dofs]
+
+
+def save_space(space: Any, path: str | os.PathLike) -> None:
+    """Write each rank's pieces and blocks; see docs/output-formats.md."""
+    pieces = space.pieces
+    medium = kappa_fingerprint(pieces, space.fine_stiffness)
+    records = [Record("cells", {"keys": pieces.cell_keys, "values": pieces.partition.of_cell})]
+    for block, rows, local in zip(pieces.blocks, pieces.rows, space.basis.pieces(), strict=True):
+        reached = local.coefficients.any(axis=0)
+        arrays = {
+            "keys": pieces.keys[rows],
+            "kappa": medium[rows],
+            "fixed": space.fixed[rows],
+            "vectors": local.vectors,
+            "functions": local.functions[reached],
+            "coefficients": local.coefficients if reached.all() else local.coefficients[:, reached],
+        }
+        records.append(Record(f"piece {block}", arrays))
+    owned = np.flatnonzero(pieces.partition.owners == pieces.comm.rank)
+    for block, modes in zip(owned, space.modes, strict=True):
+        arrays = {
+            "keys": modes.keys,
+            "constraints": modes.constraints,
+            "energies": modes.energies,
+            "eigenvalues": modes.eigenvalues,
+        }
+        records.append(Record(f"modes {block}", arrays))
+    header = {
+        "kind": KIND,
+        "version": VERSION,
+        "mesh": mesh_fingerprint(space.V, pieces.cell_keys),
+        "options": space.options,
+        "truncated": space.truncated,
+        "truncation_error": space.truncation_error,
+        "first_modes": space.numbering.first.tolist(),
+        "second_modes": (np.diff(space.numbering.starts) - space.numbering.first).tolist(),
+    }
+    write_archive(pieces.comm, path, header, records)

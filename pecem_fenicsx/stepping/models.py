@@ -1,0 +1,265 @@
+"""Keeping a system fit for a run while the time, the state and the data move on."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx import fem
+
+from ..inputs import Snapshot, preserved
+from ..parallel import anywhere
+from ..problem import Problem
+from ..progress import Progress
+from ..space.multiscale import MultiscaleSpace
+from ..systems.fine import FineSpace
+from ..systems.projected import BrokenForms, ProjectedSpace
+from ..systems.sampled import CellSum, Rule
+from ..systems.system import Equations, System
+from ..training.enrichment import Enrichment
+from ..training.pilot import Sample, pilot_run, thinned
+from ..training.rules import Yardstick, random_rule, train_rule
+
+# The relative error that sampling may cause, and the tighter one that it is trained for.
+DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 5e-5, 1e-5
+_PILOT_CELLS = 100
+_SURVEY_TIMES = 100
+# One round of corrections removes most of an error this small; larger ones are followed up.
+_EASY_ERROR, _ERROR_GOAL, _MOST_ROUNDS = 0.03, 0.003, 5
+
+
+class FineModel:
+    """The fine system, which needs no training. `ProjectedModel` documents the methods."""
+
+    rule = None
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.vary([])
+
+    def vary(self, inputs: list[Any]) -> None:
+        self.equations = Equations(self.problem, inputs)
+        self.space = FineSpace(self.equations)
+        self.system = self.space.system()
+
+    def initial_state(self, span: float) -> np.ndarray:
+        return self.space.initial_state()
+
+    def look_ahead(self, x: np.ndarray, time: float, span: float, steps: int) -> None:
+        if changed := _changed_by_update(self.equations, time, span):
+            self.vary([*self.equations.varying, *changed])
+
+    def follow_data(self) -> None:
+        pass
+
+    def padded(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def reconstruction(self) -> Callable[[np.ndarray], fem.Function]:
+        return self.space.field
+
+
+def _changed_by_update(equations: Equations, time: float, span: float) -> list[Any]:
+    """The inputs that `update` turns out to change, beyond those known to vary."""
+    problem, found = equations.problem, list(equations.varying)
+    if problem.update is not None:
+        before = Snapshot(problem)
+        for share in (0.013, 0.29, 0.61, 1.0):
+            problem.set_time(time + share * span)
+            found += before.changed(found)
+        before.restore()
+    return found[len(equations.varying) :]
+
+
+class ProjectedModel:
+    """The projected system, with the extra functions and the sampling rule that it needs.
+
+    Attributes:
+        system: The system to step. Most methods may replace it.
+        rule: The sampling rule in use, if any.
+        samples: The states that the rule was trained on.
+        start: The state from which the model last looked ahead.
+    """
+
+    system: System
+    enrichment: Enrichment
+    start: np.ndarray
+
+    def __init__(
+        self,
+        problem: Problem,
+        space: MultiscaleSpace,
+        correct_source: bool,
+        sampling: Literal["auto", True] | None,
+        watch: Progress,
+    ) -> None:
+        self.problem, self._watch, self._correct = problem, watch, correct_source
+        self.equations, self._forms = Equations(problem), BrokenForms(problem, space)
+        cells = problem.comm.allreduce(len(space.pieces.cell_keys))
+        pays = cells >= 5000 and cells >= 64 * space.pieces.partition.count and space.layout.dense
+        self.sampling = pays if sampling == "auto" else bool(sampling)
+        self.rule: Rule | None = None
+        self.samples: list[Sample] = []
+        self._yardstick: Yardstick | None = None
+
+    @property
+    def space(self) -> ProjectedSpace:
+        """The space with its extra functions."""
+        return self.enrichment.space
+
+    def padded(self, x: np.ndarray) -> np.ndarray:
+        """An older vector in the present space."""
+        return self.space.padded(x)
+
+    def reconstruction(self) -> Callable[[np.ndarray], fem.Function]:
+        """From coefficients to a fine function, without holding on to any solver."""
+        return self.space.reconstruction()
+
+    def begin(self, span: float, extra: np.ndarray | None = None, is_lift: Any = ()) -> None:
+        """Start with these extra functions."""
+        space = ProjectedSpace(self._forms, extra, is_lift)
+        self.enrichment = Enrichment(self.equations, space, span)
+
+    def initial_state(self, span: float) -> np.ndarray:
+        """The coefficients of u, after adding the lifts and the correction that it needs."""
+        with self._watch.stage("corrections"):
+            self.begin(span)
+            self.enrichment.lift(self._forms.boundary_data()[:, None])
+            if self._correct:
+                self.enrichment.correct(self.enrichment.initial_load())
+        with self._watch.stage("projection"):
+            x = self.space.initial_state(self.equations.compiled(self.problem.mass))
+            self.assemble()
+        return x
+
+    def assemble(self) -> None:
+        """Make the system for the present space and rule."""
+        rest = CellSum(self.equations, self.space, self.rule)
+        if self.rule is not None:
+            rest.streamline()
+        self.system, self._yardstick = System(self.equations, self.space, rest), None
+
+    def vary(self, inputs: list[Any]) -> None:
+        """Treat these inputs as changing from now on."""
+        self.equations = self.enrichment.equations = Equations(self.problem, inputs)
+        if self.problem.update is None and self.equations.rest_depends_on(inputs):
+            # Steps cannot be repeated with data that only the caller knows.
+            self.sampling, self.rule = False, None
+        with self._watch.stage("corrections"):
+            if self._correct:
+                self.enrichment.correct(self.enrichment.new_sources(moving_only=False))
+        self.assemble()
+
+    def follow_data(self) -> None:
+        """Add the functions that the present boundary data and sources turn out to need."""
+        before = self.space
+        self.enrichment.lift(self._forms.boundary_data()[:, None])
+        if self._correct:
+            self.enrichment.correct(self.enrichment.new_sources(moving_only=True))
+        if self.space is not before:
+            self.assemble()
+
+    def look_ahead(self, x: np.ndarray, time: float, span: float, steps: int) -> None:
+        """Prepare for the span of time that starts at this state, of which so many steps are due."""
+        if changed := _changed_by_update(self.equations, time, span):
+            self.vary([*self.equations.varying, *changed])
+        self.start, self.enrichment.span = x, span
+        self.rule, self.samples = None, []
+        sampled = self.sampling and bool(self.equations.nonlinear) and steps >= 20
+        with preserved(self.problem):
+            with self._watch.stage("corrections"):
+                if self.problem.is_unsteady:
+                    self._survey(np.linspace(time, time + span, min(steps, _SURVEY_TIMES) + 1))
+                if self._correct:
+                    self._correct_residuals(time, span)
+            if sampled:
+                with self._watch.stage("training"):
+                    self.samples = thinned(self._pilot(time, span), self._most_samples)
+        self.retrain([])
+
+    @property
+    def _most_samples(self) -> int:
+        return 16 if self.problem.is_unsteady else 6
+
+    def _survey(self, times: np.ndarray) -> None:
+        """Lift the boundary data, and correct for the sources, that occur at these times."""
+        data, loads = [], []
+        for number, time in enumerate(times[::-1]):
+            self.problem.set_time(time)
+            data.append(self._forms.boundary_data())
+            if self._correct:
+                loads.append(self.enrichment.new_sources(moving_only=number > 0))
+        self.enrichment.lift(np.column_stack(data))
+        if loads:
+            self.enrichment.correct(np.hstack(loads))
+
+    def _pilot(self, time: float, span: float) -> list[Sample]:
+        rule = random_rule(self.space.pieces, _PILOT_CELLS) if self.equations.nonlinear else None
+        if rule is not None and not anywhere(self.problem.comm, (rule.weights > 2).any()):
+            rule = None
+        self._rough = System(self.equations, self.space, CellSum(self.equations, self.space, rule))
+        return pilot_run(self._rough, self.padded(self.start), time, span, self.problem.is_unsteady)
+
+    def _correct_residuals(self, time: float, span: float) -> None:
+        """Add corrections for the fine residuals of pilot runs, until those are small."""
+        enrichment, error, roughness = self.enrichment, 0.0, 0.0
+        for attempt in range(_MOST_ROUNDS):
+            samples = thinned(self._pilot(time, span), self._most_samples * 2 // 3)
+            if not samples:
+                return
+            loads = enrichment.residuals(samples)
+            before, roughness = roughness, enrichment.roughness(loads)
+            if attempt > 0 and error * roughness <= _ERROR_GOAL * before:
+                return
+            every = np.hstack([loads, enrichment.smoothed(loads)]) if attempt > 0 else loads
+            error = enrichment.correct(every)[: loads.shape[1]].max(initial=0.0)
+            if error <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
+                return
+
+    @property
+    def yardstick(self) -> Yardstick:
+        """The measure of sampling errors."""
+        if self._yardstick is None:
+            last = self.samples[-1]
+            with preserved(self.problem):
+                self.system.set_time(last.time)
+                states = self.padded(last.x), self.padded(self.start)
+                self._yardstick = Yardstick(self.system, *states, self.enrichment.span)
+        return self._yardstick
+
+    def retrain(self, more: list[Sample]) -> None:
+        """Fit the rule to its samples and some more, and make the system anew."""
+        self.samples = sorted([*self.samples, *more], key=lambda sample: sample.time)
+        with self._watch.stage("training"):
+            if self.samples:
+                # A rule that has just failed is no measure of anything.
+                self.rule = random_rule(self.space.pieces, _PILOT_CELLS)
+                self.assemble()
+                samples = [sample._replace(x=self.padded(sample.x)) for sample in self.samples]
+                with preserved(self.problem):
+                    arguments = (samples, self.yardstick, _TRAINING_TOLERANCE)
+                    self.rule = train_rule(self.system, self.space, *arguments)
+            yardstick = self._yardstick if self.samples else None
+            self.assemble()
+            self._yardstick = yardstick
+
+    def stop_sampling(self) -> None:
+        """Assemble on all cells from now on."""
+        self.sampling, self.rule, self.samples = False, None, []
+        self.assemble()
+
+    def drift(self, x: np.ndarray) -> float:
+        """The relative error that the rule causes at this state, from the full residual."""
+        with self._watch.stage("checks"):
+            parts = self.equations.nonlinear
+            exact = CellSum(self.equations, self.space, None).force(x, parts)
+            error = self.yardstick.error(exact - self.system.rest.force(x, parts))
+            return error / max(self.yardstick.size(x), 1e-300)
+
+
+def make_model(
+    problem: Problem, space: Any, correct_source: bool, sampling: Any, watch: Progress
+) -> Any:
+    """The model for a multiscale space, or for the fine one."""
+    if isinstance(space, MultiscaleSpace):
+        return ProjectedModel(problem, space, correct_source, sampling, watch)
+    return FineModel(problem)

@@ -1,0 +1,1 @@
+"""The file layer under saved spaces, checkpoints and results."""

@@ -1,0 +1,92 @@
+"""The problem on the fine space itself."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from ..checks import dirichlet_mask
+from ..forms.assembly import CompiledForm
+from ..linalg import Matrix, combine
+from .system import Equations, System
+
+
+class FineSpace:
+    """V as a discretisation, and the rest of the forces in it. Unknowns are the owned dofs."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._problem = equations, equations.problem
+        self._V, self.comm = self._problem.V, self._problem.comm
+        self._owned = self._V.dofmap.index_map.size_local
+        self.fixed = dirichlet_mask(self._V, self._problem.bcs)[: self._owned]
+        self.slow = np.zeros(self._owned, bool)
+        self._state, self._work = fem.Function(self._V), fem.Function(self._V).x
+        self._bound: dict[CompiledForm, fem.Form] = {}
+
+    def system(self) -> System:
+        """The system to step."""
+        return System(self._equations, self, self)
+
+    def _bind(self, form: CompiledForm) -> fem.Form:
+        if form not in self._bound:
+            self._bound[form] = form.bind(self._V, {self._problem.u: self._state})
+        return self._bound[form]
+
+    def load(self, form: CompiledForm) -> np.ndarray:
+        """A linear form's vector."""
+        self._work.array[:] = 0
+        fem.assemble_vector(self._work.array, self._bind(form))
+        self._work.scatter_reverse(la.InsertMode.add)
+        return self._work.array[: self._owned].copy()
+
+    def load_at(self, x: np.ndarray, form: CompiledForm) -> np.ndarray:
+        """A linear form's vector at a state."""
+        self.field(x, self._state)
+        return self.load(form)
+
+    def operator(self, form: CompiledForm) -> Matrix:
+        """A bilinear form's matrix."""
+        mat = petsc.assemble_matrix(self._bind(form))
+        mat.assemble()
+        return Matrix(mat, self.comm)
+
+    def integral(self, form: CompiledForm) -> float:
+        """The energy behind a density form."""
+        return self.comm.allreduce(self.load(form).sum())
+
+    def boundary_values(self) -> np.ndarray:
+        """The present Dirichlet data."""
+        for bc in self._problem.bcs:
+            bc.set(self._work.array)
+        return self._work.array[: self._owned][self.fixed]
+
+    def initial_state(self) -> np.ndarray:
+        """The values of u, with the Dirichlet data on the boundary."""
+        x = self._problem.u.x.array[: self._owned].copy()
+        x[self.fixed] = self.boundary_values()
+        return x
+
+    def field(self, x: np.ndarray, into: fem.Function | None = None) -> fem.Function:
+        """The function with these values."""
+        function = fem.Function(self._V) if into is None else into
+        function.x.array[: self._owned] = x
+        function.x.scatter_forward()
+        return function
+
+    def _forms_at(self, x: np.ndarray, parts: str, kind: str) -> Iterator[CompiledForm]:
+        self.field(x, self._state)
+        return filter(None, (self._equations.rest(part, kind) for part in parts))
+
+    def force(self, x: np.ndarray, parts: str) -> np.ndarray:
+        """The rest of the force."""
+        return sum(map(self.load, self._forms_at(x, parts, "force")), np.zeros(len(x)))
+
+    def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
+        """Its derivative."""
+        terms = [(1.0, self.operator(form)) for form in self._forms_at(x, parts, kind)]
+        return combine(terms) if terms else None
+
+    def energy(self, x: np.ndarray) -> float:
+        """Its energy."""
+        return sum(map(self.integral, self._forms_at(x, "fg", "energy")))

@@ -1,0 +1,92 @@
+"""The nonlinear rest of the projected forces, summed over all cells or over a weighted few."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..forms.assembly import LocalSpace
+from ..linalg import Matrix
+from ..parallel import anywhere
+from .projected import ProjectedSpace
+from .system import Equations
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A quadrature rule whose points are owned cells, in order of block, with weights above zero."""
+
+    cells: np.ndarray
+    weights: np.ndarray
+
+
+class CellSum:
+    """The rest as sum_e w_e R_e^T N_e(R_e x), over the cells e of a rule, or over all with w = 1.
+
+    With a rule, each cell gets its own copy of its dofs. What is assembled is then the list of the
+    element vectors, which can be weighted afterwards: the kernels are the same as for all cells.
+    """
+
+    def __init__(self, equations: Equations, space: ProjectedSpace, rule: Rule | None) -> None:
+        self._equations, self._layout, self.rule = equations, space.layout, rule
+        self._local, self.basis, self._weights = space.pieces.local, space.basis, None
+        if rule is not None:
+            rows = space.pieces.cell_dofs[rule.cells]
+            own_dofs = np.arange(rows.size, dtype=np.int32).reshape(rows.shape)
+            self._local = LocalSpace(space.pieces.V, rule.cells, own_dofs)
+            self.basis = space.basis.restricted(rows.ravel())
+            self._weights = np.repeat(rule.weights, rows.shape[1])
+        self._bound: dict[tuple[str, str], fem.Form | None] = {}
+        self._last: tuple[Any, Any] = (None, None)
+
+    def streamline(self) -> None:
+        """Multiply the basis out, if that makes each evaluation cheaper on every rank."""
+        costlier = len(self.basis.extra) * self.basis.size > self.basis.entries
+        if self._layout.dense and not anywhere(self._layout.world, costlier):
+            self.basis = self.basis.multiplied_out()
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """R x on the cells."""
+        if self._last[0] is not x:
+            self._last = (x, self.basis.prolong(self._layout.gather(x)))
+        return self._last[1]
+
+    def _forms_at(self, values: np.ndarray, parts: str, kind: str) -> list[fem.Form]:
+        self._local.state[:] = values
+        for part in parts:
+            if (part, kind) not in self._bound:
+                form = self._equations.rest(part, kind)
+                u = self._equations.problem.u
+                self._bound[part, kind] = form and self._local.bind(form, u)
+        return [form for part in parts if (form := self._bound[part, kind]) is not None]
+
+    def assembled(self, values: np.ndarray, parts: str, kind: str = "force") -> np.ndarray:
+        """The force or the energy density, before the weights and the projection."""
+        vectors = [self._local.vector(form) for form in self._forms_at(values, parts, kind)]
+        return sum(vectors[1:], vectors[0]) if vectors else np.zeros(self._local.size)
+
+    def force(self, x: np.ndarray, parts: str) -> np.ndarray:
+        """The rest of the force."""
+        fine = self.assembled(self.values(x), parts)
+        if self._weights is not None:
+            fine *= self._weights
+        return self._layout.reduce(self.basis.restrict(fine))
+
+    def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
+        """Its derivative, or None where that is zero."""
+        forms = self._forms_at(self.values(x), parts, kind)
+        matrices = [self._local.matrix(form) for form in forms]
+        if not anywhere(self._layout.world, any(matrix.data.any() for matrix in matrices)):
+            return None
+        fine = sum(matrices[1:], matrices[0])
+        if self._weights is not None:
+            fine = scipy.sparse.diags_array(self._weights, format="csr") @ fine
+        return self._layout.matrix(self.basis, fine)
+
+    def energy(self, x: np.ndarray) -> float:
+        """Its energy."""
+        density = self.assembled(self.values(x), "fg", "energy")
+        total = density.sum() if self._weights is None else density @ self._weights
+        return self._layout.world.allreduce(float(total))

@@ -1,0 +1,163 @@
+"""Extra functions for what a space cannot know: the boundary data, the sources and the start.
+
+Each is the solution of the stiffness problem for some load, under all the zero constraints. The
+loads are the problem's own sources and the fine residuals of a pilot run.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..parallel import anywhere, require, summed
+from ..systems.projected import ProjectedSpace
+from ..systems.sampled import CellSum
+from ..systems.system import Equations
+from .pilot import Sample
+from .spans import new_directions, norms
+
+_BOUNDARY_TOLERANCE = 1e-8
+# The share of a changing source that may go uncorrected.
+_SOURCE_TOLERANCE = 0.01
+# Corrections below this share of the solution's norm are not worth a function.
+_NEGLIGIBLE = 2e-4
+_MOST_CORRECTIONS = 150
+
+
+class Enrichment:
+    """Grows a projected space. Methods that return a bool say whether it grew.
+
+    Attributes:
+        space: The space so far.
+        sources: The changing sources that it is already corrected for, orthonormal.
+    """
+
+    def __init__(self, equations: Equations, space: ProjectedSpace, span: float) -> None:
+        self.equations, self.space, self.span = equations, space, span
+        self._pieces, self._comm = space.pieces, space.pieces.comm
+        self._stiffness, self._fixed = space.multiscale.fine_stiffness, space.multiscale.fixed
+        self._mass = space.forms.matrices(equations.compiled(equations.problem.mass))[0]
+        self.sources = np.zeros((self._pieces.size, 0))
+        self.largest = {"boundary": 0.0, "source": 0.0}
+
+    def _metric(self, functions: np.ndarray) -> np.ndarray:
+        """K = A + M / T, the norm in which an error lasts for the run."""
+        return self._stiffness @ functions + self._mass @ functions / self.span
+
+    @cached_property
+    def _inverse_diagonal(self) -> np.ndarray:
+        diagonal = self._stiffness.diagonal() + self._mass.diagonal() / self.span
+        return (~self._fixed / self._pieces.summed(diagonal).x.array[self._pieces.dofs])[:, None]
+
+    def _jacobi(self, loads: np.ndarray) -> np.ndarray:
+        """diag(K)^-1 of loads in which every copy of a dof holds its equal share."""
+        return loads * (self._inverse_diagonal * self._pieces.copies[self._pieces.dofs, None])
+
+    def _evened(self, load: np.ndarray) -> np.ndarray:
+        """The same load, with each dof's total shared equally among its copies."""
+        return self._pieces.joined(load).x.array[self._pieces.dofs]
+
+    def lift(self, data: np.ndarray) -> bool:
+        """Add kappa-harmonic lifts until they span these columns of Dirichlet data."""
+        finite = np.isfinite(data).all()
+        require(self._comm, finite, "The Dirichlet data are NaN or infinite. Check their values.")
+        weights = self.space.boundary_weights[:, None]
+
+        def metric(values: np.ndarray) -> np.ndarray:
+            return weights * values
+
+        size = max(self.largest["boundary"], norms(self._comm, metric, data).max())
+        self.largest["boundary"] = size
+        known = self.space.lift_traces
+        traces = new_directions(self._comm, metric, known, data, _BOUNDARY_TOLERANCE * size)
+        if traces.shape[1] == 0:
+            return False
+        # Directions found from small remainders have lost some of their orthogonality.
+        traces = new_directions(self._comm, metric, known, traces, 0.5)
+        lifts = np.zeros((self._pieces.size, traces.shape[1]))
+        lifts[self._fixed] = traces
+        lifts -= self.space.multiscale.constrained.solve(self._stiffness @ lifts)
+        self.space = self.space.extended(lifts, lifts=True)
+        return True
+
+    def new_sources(self, moving_only: bool) -> np.ndarray:
+        """What is new in the present changing sources, as loads; they count as known from now."""
+        found = self.sources[:, :0]
+        for term in self.equations.loads:
+            if term.is_steady or (moving_only and term.factor is not None):
+                continue
+            load = self._evened(self.space.forms.vector(self.equations.compiled(term.form)))[
+                :, None
+            ]
+            size = norms(self._comm, self._jacobi, load)[0]
+            if term.factor is None:
+                size = self.largest["source"] = max(self.largest["source"], size)
+            if self.sources.shape[1] < _MOST_CORRECTIONS:
+                floor = _SOURCE_TOLERANCE * size
+                new = new_directions(self._comm, self._jacobi, self.sources, load, floor)
+                if new.shape[1]:
+                    self.sources, found = np.hstack([self.sources, new]), np.hstack([found, new])
+        return found
+
+    def initial_load(self) -> np.ndarray:
+        """The load whose correction completes the initial state, if that is not zero."""
+        values = self.space.forms.initial_values()
+        if self.space.is_lift.any():
+            x = np.zeros(len(self.space.fixed))
+            x[self.space.fixed] = self.space.boundary_values()
+            values -= self.space.broken(x)
+        if not anywhere(self._comm, values.any()):
+            return self.sources[:, :0]
+        column = values[:, None]
+        return self._stiffness @ column / norms(self._comm, self._metric, column)
+
+    def residuals(self, samples: list[Sample]) -> np.ndarray:
+        """The fine residuals of some states, each relative to the norm of its state."""
+        equations, forms = self.equations, self.space.forms
+        rest = CellSum(equations, self.space, None)
+        gather = self.space.layout.gather
+        vectors = [gather(self.space.padded(v)) for sample in samples for v in sample[1:]]
+        both = self.space.basis.prolong(np.column_stack(vectors))
+        states, residuals = both[:, ::2], self._mass @ both[:, 1::2]
+        steady: dict[int, np.ndarray] = {}
+        for sample, state, residual in zip(samples, states.T, residuals.T, strict=True):
+            equations.problem.set_time(sample.time)
+            residual += rest.assembled(state, equations.nonlinear)
+            for term in equations.loads:
+                if term.factor is None or id(term) not in steady:
+                    steady[id(term)] = forms.vector(equations.compiled(term.form))
+                residual += term.weight() * steady[id(term)]
+            for term in (term for split in equations.parts.values() for term in split.operators):
+                residual += term.weight() * (
+                    forms.matrices(equations.compiled(term.form))[0] @ state
+                )
+            residual[:] = self._evened(residual)
+        # A state that is nearly uniform has hardly any energy, but its errors still count in it.
+        sizes = norms(self._comm, self._stiffness.__matmul__, states)
+        sizes = np.maximum(sizes, 1e-4 * norms(self._comm, self._metric, states))
+        sizes = np.maximum(sizes, 0.05 * sizes.max())
+        usable = (sizes > 0) & np.isfinite(summed(self._comm, residuals.sum(axis=0)))
+        return residuals[:, usable] / sizes[usable]
+
+    def roughness(self, loads: np.ndarray) -> float:
+        """A cheap measure of some loads, good for comparing one round with the next."""
+        return float(norms(self._comm, self._jacobi, loads).max(initial=0.0))
+
+    def smoothed(self, loads: np.ndarray) -> np.ndarray:
+        """Loads for a Jacobi step, which is the right correction where mass outweighs diffusion."""
+        return self._stiffness @ self._jacobi(loads)
+
+    def correct(self, loads: np.ndarray) -> np.ndarray:
+        """Add the corrections for some loads, scaled as solutions of norm one.
+
+        Returns:
+            The norm of each load's correction.
+        """
+        if loads.shape[1] == 0:
+            return np.zeros(0)
+        corrections = self.space.multiscale.constrained.solve(loads)
+        known = self.space.basis.extra[:, ~self.space.is_lift]
+        new = new_directions(self._comm, self._metric, known, corrections, _NEGLIGIBLE)
+        new = new[:, : max(2 * _MOST_CORRECTIONS - known.shape[1], 0)]
+        if new.shape[1]:
+            self.space = self.space.extended(new, lifts=False)
+        return norms(self._comm, self._stiffness.__matmul__, corrections)

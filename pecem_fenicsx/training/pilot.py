@@ -1,0 +1,53 @@
+"""A rough run in a few large steps, whose states show what the real run will need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import DivergenceError
+from ..schemes.backward_euler import BackwardEuler
+from ..schemes.base import Context, State
+from ..systems.system import System
+
+# Step sizes as shares of the span, and how often each is taken. Transients are fast at first.
+_STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
+_CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
+
+
+class Sample(NamedTuple):
+    """A state, its time and its rate of change."""
+
+    time: float
+    x: np.ndarray
+    rate: np.ndarray
+
+
+def pilot_run(
+    system: System, x: np.ndarray, start: float, span: float, changing: bool
+) -> list[Sample]:
+    """Backward Euler over the span, or as far as it gets."""
+    samples, state, time = [], State.at_rest(x), start
+    context = Context({"snes_rtol": 1e-5})
+    try:
+        for share, repeats in _CHANGING_DATA if changing else _STEADY_DATA:
+            dt = share * span
+            integrator = BackwardEuler().start(system, dt, state, context)
+            state = State.at_rest(state.x)
+            for _ in range(repeats):
+                time += dt
+                system.set_time(time)
+                state = integrator.step(state, time)
+                if not np.isfinite(state.motion):
+                    return samples
+                samples.append(Sample(time, state.x, state.increment / dt))
+    except DivergenceError:
+        pass  # The real run will meet the cause too, and name it.
+    return samples
+
+
+def thinned(samples: list[Sample], most: int) -> list[Sample]:
+    """Some of the samples, evenly spread and ending with the last."""
+    places = np.linspace(
+        len(samples) - 1, 0, min(most, len(samples)), endpoint=most >= len(samples)
+    )
+    return [samples[place] for place in np.unique(places.round().astype(int))]
