@@ -6,7 +6,7 @@ All results are this rank's share: coarse vectors and matrices still have to be 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,15 @@ class _Group(NamedTuple):
 
 
 def _slices(sizes: list[int]) -> list[slice]:
-    return [slice(a, b) for a, b in pairwise([0, *np.cumsum(sizes).tolist()])]
+    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
+
+
+def diagonal_block(matrix: scipy.sparse.csr_array, rows: slice) -> scipy.sparse.csr_array:
+    """One piece's block of a broken matrix."""
+    pointers, size = matrix.indptr[rows.start : rows.stop + 1], rows.stop - rows.start
+    entries = slice(pointers[0], pointers[-1])
+    arrays = (matrix.data[entries], matrix.indices[entries] - rows.start, pointers - pointers[0])
+    return scipy.sparse.csr_array(arrays, shape=(size, size))
 
 
 @dataclass(frozen=True)
@@ -77,25 +85,19 @@ class Basis:
         return _slices([len(vectors) for vectors in self.vectors])
 
     @cached_property
-    def _members(self) -> list[list[tuple[np.ndarray, slice, slice]]]:
-        """For each group, its pieces' Q, their rows of R and their rows of the group's C."""
-        return [
-            [
-                (self.vectors[piece], self.rows[piece], band)
-                for piece, band in zip(
-                    group.pieces,
-                    _slices([self.vectors[piece].shape[1] for piece in group.pieces]),
-                    strict=True,
-                )
-            ]
-            for group in self.groups
-        ]
+    def _columns(self) -> list[slice]:
+        return _slices([vectors.shape[1] for vectors in self.vectors])
+
+    def _bands(self, group: _Group) -> Iterator[tuple[int, slice]]:
+        """The pieces of a group, each with its rows of the group's coefficients."""
+        widths = [self.vectors[piece].shape[1] for piece in group.pieces]
+        return zip(group.pieces, _slices(widths), strict=True)
 
     def pieces(self) -> Iterator[LocalBasis]:
         """The space's own functions, piece by piece."""
-        for group, members in zip(self.groups, self._members, strict=True):
-            for vectors, _, band in members:
-                yield LocalBasis(vectors, group.functions, group.coefficients[band])
+        for group in self.groups:
+            for piece, band in self._bands(group):
+                yield LocalBasis(self.vectors[piece], group.functions, group.coefficients[band])
 
     def extended(self, functions: np.ndarray) -> "Basis":
         """With more extra functions."""
@@ -111,42 +113,43 @@ class Basis:
         ]
         return replace(self, vectors=vectors, extra=self.extra[rows])
 
-    @property
-    def entries(self) -> int:
-        """How many numbers a product with R reads."""
-        factors = [*self.vectors, *(group.coefficients for group in self.groups), self.extra]
-        return sum(factor.size for factor in factors)
+    def to_local(self, coarse: np.ndarray) -> np.ndarray:
+        """C c."""
+        products = (group.coefficients @ coarse[group.functions] for group in self.groups)
+        return np.concatenate([coarse[:0], *products])
 
-    def multiplied_out(self) -> "Basis":
-        """The same matrix, with all its functions as dense extra ones."""
-        dense = np.zeros((len(self.extra), self.size))
-        dense[:, self.count :] = self.extra
-        for piece, rows in zip(self.pieces(), self.rows, strict=True):
-            dense[rows, piece.functions] = piece.vectors @ piece.coefficients
-        return Basis([], [], 0, dense)
+    def from_local(self, local: np.ndarray) -> np.ndarray:
+        """C^T y."""
+        coarse = np.zeros((self.count, *local.shape[1:]))
+        bands = _slices([len(group.coefficients) for group in self.groups])
+        for group, band in zip(self.groups, bands, strict=True):
+            coarse[group.functions] += group.coefficients.T @ local[band]
+        return coarse
+
+    def expand(self, local: np.ndarray) -> np.ndarray:
+        """diag(Q_K) y."""
+        fine = np.empty((len(self.extra), *local.shape[1:]))
+        for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
+            fine[rows] = vectors @ local[columns]
+        return fine
+
+    def moments(self, fine: np.ndarray) -> np.ndarray:
+        """diag(Q_K)^T r."""
+        pairs = zip(self.vectors, self.rows, strict=True)
+        return np.concatenate([fine[:0], *(vectors.T @ fine[rows] for vectors, rows in pairs)])
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """R c, for a vector or a matrix c."""
-        fine = self.extra @ coarse[self.count :]
-        for group, members in zip(self.groups, self._members, strict=True):
-            local = group.coefficients @ coarse[group.functions]
-            for vectors, rows, band in members:
-                fine[rows] += vectors @ local[band]
-        return fine
+        return self.expand(self.to_local(coarse)) + self.extra @ coarse[self.count :]
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
         """R^T r, for a vector or a matrix r."""
-        coarse = np.zeros((self.size, *fine.shape[1:]))
-        coarse[self.count :] = self.extra.T @ fine
-        for group, members in zip(self.groups, self._members, strict=True):
-            local = np.concatenate([vectors.T @ fine[rows] for vectors, rows, _ in members])
-            coarse[group.functions] += group.coefficients.T @ local
-        return coarse
+        return np.concatenate([self.from_local(self.moments(fine)), self.extra.T @ fine])
 
     def project(self, matrix: scipy.sparse.csr_array, dense: bool) -> Any:
         """R^T A R on the space's own functions, for a matrix that couples no two pieces."""
         reduced = [
-            vectors.T @ (matrix[rows, rows] @ vectors)
+            vectors.T @ (diagonal_block(matrix, rows) @ vectors)
             for vectors, rows in zip(self.vectors, self.rows, strict=True)
         ]
         if dense:
@@ -161,13 +164,13 @@ class Basis:
     def _strip(self, reduced: list[np.ndarray], start: int, stop: int) -> np.ndarray:
         """Some rows of the sum of C_K^T (Q_K^T A_K Q_K) C_K."""
         strip = np.zeros((stop - start, self.count))
-        for group, members in zip(self.groups, self._members, strict=True):
+        for group in self.groups:
             columns = slice(*np.searchsorted(group.functions, (start, stop)))
             if columns.start == columns.stop:
                 continue
             left = [
                 reduced[piece].T @ group.coefficients[band, columns]
-                for piece, (_, _, band) in zip(group.pieces, members, strict=True)
+                for piece, band in self._bands(group)
             ]
             product = np.vstack(left).T @ group.coefficients
             if len(group.functions) == self.count:

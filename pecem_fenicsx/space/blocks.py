@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..parallel import Directory, exchange
 from .banded import BandedCholesky
+from .basis import diagonal_block
 from .pieces import Pieces, sweep_order
 
 
@@ -72,7 +73,7 @@ class OwnedBlocks:
     ) -> None:
         self.pieces, self.comm = pieces, pieces.comm
         arrived = pieces.to_owners(
-            (pieces.keys[rows], pieces.points[rows], fixed[rows], [m[rows, rows] for m in matrices])
+            (pieces.keys[rows], pieces.points[rows], fixed[rows], [diagonal_block(m, rows) for m in matrices])
             for rows in pieces.rows
         )
         self.blocks = [_joined(index, arrived.pop(index)) for index in list(arrived)]

@@ -62,10 +62,6 @@ class CoarseLayout:
 
     def matrix(self, basis: Basis, fine: scipy.sparse.csr_array, known: Any = None) -> Matrix:
         """R^T A R with the extra functions. `known` is the result of `project`, if at hand."""
-        if basis.count == 0 and self.dense:
-            return Matrix.from_rows(
-                summed(self.world, basis.restrict(fine @ basis.extra)), self.comm
-            )
         rows = self.project(basis, fine) if known is None else known
         if basis.extra.shape[1]:
             products = np.hstack([fine @ basis.extra, fine.T @ basis.extra])

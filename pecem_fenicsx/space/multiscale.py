@@ -108,6 +108,14 @@ class MultiscaleSpace:
         return ProjectionCache(self.basis, self.layout, self.pieces.keys)
 
     @cached_property
+    def function_norms(self) -> np.ndarray:
+        """The energy norm of each function, on every rank."""
+        energies = self.projections.rows(self.fine_stiffness).diagonal(self.layout.own.start)
+        # One block with no Dirichlet dofs has the constant as a function, with no energy.
+        norms = np.sqrt(np.abs(self.layout.gather(energies)))
+        return np.maximum(norms, 1e-7 * norms.max() + 1e-300)
+
+    @cached_property
     def owned(self) -> OwnedBlocks:
         """This rank's blocks. A loaded space gathers them only when it needs them."""
         return OwnedBlocks(self.pieces, self.fixed, [self.fine_stiffness])

@@ -134,8 +134,6 @@ class ProjectedModel:
     def assemble(self) -> None:
         """Make the system for the present space and rule."""
         rest = CellSum(self.equations, self.space, self.rule)
-        if self.rule is not None:
-            rest.streamline()
         self.system, self._yardstick = System(self.equations, self.space, rest), None
 
     def vary(self, inputs: list[Any]) -> None:
@@ -169,11 +167,10 @@ class ProjectedModel:
             with self._watch.stage("corrections"):
                 if self.problem.is_unsteady:
                     self._survey(np.linspace(time, time + span, min(steps, _SURVEY_TIMES) + 1))
-                if self._correct:
-                    self._correct_residuals(time, span)
+                pilot = self._correct_residuals(time, span) if self._correct else None
             if sampled:
                 with self._watch.stage("training"):
-                    self.samples = thinned(self._pilot(time, span), self._most_samples)
+                    self.samples = thinned(pilot or self._pilot(time, span), self._most_samples)
         self.retrain([])
 
     @property
@@ -196,24 +193,26 @@ class ProjectedModel:
         rule = random_rule(self.space.pieces, _PILOT_CELLS) if self.equations.nonlinear else None
         if rule is not None and not anywhere(self.problem.comm, (rule.weights > 2).any()):
             rule = None
-        self._rough = System(self.equations, self.space, CellSum(self.equations, self.space, rule))
-        return pilot_run(self._rough, self.padded(self.start), time, span, self.problem.is_unsteady)
+        return pilot_run(self.equations, self.space, rule, self.padded(self.start), time, span)
 
-    def _correct_residuals(self, time: float, span: float) -> None:
-        """Add corrections for the fine residuals of pilot runs, until those are small."""
+    def _correct_residuals(self, time: float, span: float) -> list[Sample] | None:
+        """Add corrections for the fine residuals of pilot runs, until those are small.
+
+        Returns the last pilot run, if it was made in the final space.
+        """
         enrichment, error, roughness = self.enrichment, 0.0, 0.0
         for attempt in range(_MOST_ROUNDS):
-            samples = thinned(self._pilot(time, span), self._most_samples * 2 // 3)
-            if not samples:
-                return
-            loads = enrichment.residuals(samples)
+            if not (pilot := self._pilot(time, span)):
+                break
+            loads = enrichment.residuals(thinned(pilot, self._most_samples * 2 // 3))
             before, roughness = roughness, enrichment.roughness(loads)
             if attempt > 0 and error * roughness <= _ERROR_GOAL * before:
-                return
+                return pilot
             every = np.hstack([loads, enrichment.smoothed(loads)]) if attempt > 0 else loads
             error = enrichment.correct(every)[: loads.shape[1]].max(initial=0.0)
             if error <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
-                return
+                break
+        return None
 
     @property
     def yardstick(self) -> Yardstick:

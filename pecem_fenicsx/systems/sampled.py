@@ -1,6 +1,7 @@
 """The nonlinear rest of the projected forces, summed over all cells or over a weighted few."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..forms.assembly import LocalSpace
 from ..linalg import Matrix
 from ..parallel import anywhere
 from .projected import ProjectedSpace
+from .recycling import TrajectoryBasis
 from .system import Equations
 
 
@@ -38,19 +40,18 @@ class CellSum:
             self._local = LocalSpace(space.pieces.V, rule.cells, own_dofs)
             self.basis = space.basis.restricted(rows.ravel())
             self._weights = np.repeat(rule.weights, rows.shape[1])
+        self._norms = space.multiscale.function_norms
         self._bound: dict[tuple[str, str], fem.Form | None] = {}
         self._last: tuple[Any, Any] = (None, None)
 
-    def streamline(self) -> None:
-        """Multiply the basis out, if that makes each evaluation cheaper on every rank."""
-        costlier = len(self.basis.extra) * self.basis.size > self.basis.entries
-        if self._layout.dense and not anywhere(self._layout.world, costlier):
-            self.basis = self.basis.multiplied_out()
+    @cached_property
+    def _products(self) -> TrajectoryBasis:
+        return TrajectoryBasis(self.basis, self._norms)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """R x on the cells."""
         if self._last[0] is not x:
-            self._last = (x, self.basis.prolong(self._layout.gather(x)))
+            self._last = (x, self._products.prolong(self._layout.gather(x)))
         return self._last[1]
 
     def _forms_at(self, values: np.ndarray, parts: str, kind: str) -> list[fem.Form]:
@@ -72,7 +73,7 @@ class CellSum:
         fine = self.assembled(self.values(x), parts)
         if self._weights is not None:
             fine *= self._weights
-        return self._layout.reduce(self.basis.restrict(fine))
+        return self._layout.reduce(self._products.restrict(fine))
 
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         """Its derivative, or None where that is zero."""

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DivergenceError
+from ..linalg import Matrix
 from ..schemes.backward_euler import BackwardEuler
 from ..schemes.base import Context, State
-from ..systems.system import System
+from ..systems.projected import ProjectedSpace
+from ..systems.sampled import CellSum, Rule
+from ..systems.system import Equations, System
 
 # Step sizes as shares of the span, and how often each is taken. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
@@ -22,17 +25,37 @@ class Sample(NamedTuple):
     rate: np.ndarray
 
 
+class _ThriftySum(CellSum):
+    """Hands out its last Jacobian once more when only the step size has changed."""
+
+    repeat = False
+
+    def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
+        if not self.repeat:
+            self._jacobian = super().jacobian(x, parts, kind)
+        self.repeat = False
+        return self._jacobian
+
+
 def pilot_run(
-    system: System, x: np.ndarray, start: float, span: float, changing: bool
+    equations: Equations,
+    space: ProjectedSpace,
+    rule: Rule | None,
+    x: np.ndarray,
+    start: float,
+    span: float,
 ) -> list[Sample]:
     """Backward Euler over the span, or as far as it gets."""
-    samples, state, time = [], State.at_rest(x), start
+    rest = _ThriftySum(equations, space, rule)
+    system, changing = System(equations, space, rest), equations.problem.is_unsteady
+    samples: list[Sample] = []
+    state, time = State.at_rest(x), start
     context = Context({"snes_rtol": 1e-5})
     try:
         for share, repeats in _CHANGING_DATA if changing else _STEADY_DATA:
             dt = share * span
             integrator = BackwardEuler().start(system, dt, state, context)
-            state = State.at_rest(state.x)
+            state, rest.repeat = State.at_rest(state.x), bool(samples)
             for _ in range(repeats):
                 time += dt
                 system.set_time(time)
