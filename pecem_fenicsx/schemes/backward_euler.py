@@ -32,3 +32,6 @@ class _Integrator:
 
     def gamma(self) -> float:
         return 0.0
+
+    def lags(self, states: list[State]) -> None:
+        return None

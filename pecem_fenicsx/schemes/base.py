@@ -99,6 +99,12 @@ class Integrator(Protocol):
     def gamma(self) -> float:
         """The weight of `State.motion` / (2 dt) in the discrete energy."""
 
+    def lags(self, states: list[State]) -> list[np.ndarray] | None:
+        """For each state, the sum of dt times backward Euler's residual so far, up to a constant.
+
+        The terms that a scheme lags telescope in that sum. None if it lags nothing.
+        """
+
 
 @runtime_checkable
 class Scheme(Protocol):

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..linalg import LinearSolver, dot
 from ..systems.system import System
 from .base import Context, State
@@ -42,3 +44,6 @@ class _Integrator:
 
     def gamma(self) -> float:
         return 0.0
+
+    def lags(self, states: list[State]) -> list[np.ndarray]:
+        return [self._dt * self._system.force(state.x) for state in states]

@@ -89,3 +89,14 @@ class _Integrator:
 
     def gamma(self) -> float:
         return cosine(self._system, self._explicit)
+
+    def lags(self, states: list[State]) -> list[np.ndarray]:
+        system, explicit = self._system, self._explicit
+        stiffness, lags = system.jacobian(states[-1].x, self._parts), []
+        for state in states:
+            first, second = (system.mass @ (state.increment * m) for m in (~explicit, explicit))
+            force = stiffness @ (state.x * explicit)
+            if self._parts == "f":
+                force += system.force(state.x, "g")
+            lags.append(np.where(explicit, first, second) + self._dt * force)
+        return lags

@@ -4,70 +4,72 @@ The error obeys c e_t + J e = -r. One backward Euler step over the whole run giv
 
     (M / T + J) e = M e^0 / T - r(T),
 
-which is J e = -r once diffusion has had time to act, and stays right when it has not.
+which is J e = -r once diffusion has had time to act, and stays right when it has not. What a
+scheme adds by lagging terms lies in the coarse space and lasts, so it is followed there.
 """
 
-from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from ..errors import PecemError
 from ..inputs import Snapshot, preserved
-from ..linalg import LinearSolver, combine
 from ..norms import norms
-from ..parallel import anywhere, one_thread
-from ..schemes.base import State
+from ..parallel import one_thread
+from ..schemes.base import Integrator, State
+from ..systems.error_equation import ErrorEquation
 from ..systems.fine import FineSpace
-from ..systems.system import Equations
-
-# Past these numbers of dofs, by dimension, the factors would be too large.
-_LARGEST_DIRECT = {1: 10**8, 2: 5_000_000, 3: 500_000}
+from ..systems.system import System
 
 
 class Ending(NamedTuple):
-    """What the estimate needs of a run."""
+    """What the estimate needs of a run on a multiscale space.
 
-    equations: Equations
-    space: Any
+    Attributes:
+        marks: Some states, from the first to the last, in the space of the system.
+    """
+
+    system: System
+    integrator: Integrator
+    kappa: Any
     data: Snapshot
     initial_field: fem.Function
-    initial: np.ndarray
-    state: State
+    marks: list[State]
+    dt: float
 
 
-def estimate_error(
-    ending: Ending, field: Callable[[np.ndarray], fem.Function], dt: float, span: float
-) -> float:
-    """The relative error in the energy norm of the space's kappa."""
-    problem = ending.equations.problem
-    with one_thread(), preserved(problem):
+def estimate_error(ending: Ending, field: Any) -> float:
+    """The relative error in the energy norm. `field` turns coefficients into a function."""
+    equations, last, dt = ending.system.equations, ending.marks[-1], ending.dt
+    span = last.step * dt
+    with one_thread(), preserved(equations.problem):
         ending.data.restore()
-        fine = FineSpace(ending.equations)
+        fine = FineSpace(equations)
         system, free = fine.system(), ~fine.fixed
-        u, increment, initial = (
+        u, increment, initial, lasting = (
             field(x).x.array[: len(free)]
-            for x in (ending.state.x, ending.state.increment, ending.initial)
+            for x in (last.x, last.increment, ending.marks[0].x, _error_of_lagging(ending))
         )
-        load = system.mass @ (free * (ending.initial_field.x.array[: len(free)] - initial) / span)
-        load -= system.mass @ increment / dt + system.force(u)
-        terms = [(1 / span, system.mass), (1.0, system.jacobian(u, "f"))]
-        # A reaction that damps errors counts; one that feeds them could make the matrix singular.
-        reaction = system.jacobian(u, "g")
-        if not anywhere(problem.comm, (reaction.diagonal() < 0).any()):
-            terms.append((1.0, reaction))
-    matrix = combine(terms).symmetric_part().on(free)
-    del system, terms, reaction
-    options: dict[str, Any] = {"pc_type": "cholesky"}
-    if matrix.mat.getSize()[0] > _LARGEST_DIRECT[problem.V.mesh.topology.dim]:
-        options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-4, "ksp_max_it": 2000}
-    error = np.zeros(len(free))
-    with one_thread():
-        solver = LinearSolver(matrix, options)
-        error[free] = solver(load[free])
-    if solver.ksp.getConvergedReason() < 0 or anywhere(problem.comm, ~np.isfinite(error).all()):
-        raise PecemError("The error estimate's fine solve failed. Compare with a fine run instead.")
-    kappa = ending.space.kappa
-    size = norms(fine.field(u + error), kappa)[1]
-    return norms(fine.field(error), kappa)[1] / size if size > 0 else 0.0
+        start = free * (ending.initial_field.x.array[: len(free)] - initial)
+        load = system.mass @ (start / span - increment / dt) - system.force(u)
+        error = ErrorEquation(system, u, span)(load) + lasting
+        size = norms(fine.field(u + error), ending.kappa)[1]
+        return norms(fine.field(error), ending.kappa)[1] / size if size > 0 else 0.0
+
+
+def _error_of_lagging(ending: Ending) -> np.ndarray:
+    """The distance to backward Euler on the same space, less what r(T) will show of it."""
+    system, marks, dt = ending.system, ending.marks, ending.dt
+    system.refresh()
+    last, error = marks[-1], np.zeros(len(system.fixed))
+    if (lags := ending.integrator.lags(marks)) is None:
+        return error
+    solvers: dict[int, ErrorEquation] = {}
+    for (before, after), (old, new) in zip(pairwise(marks), pairwise(lags), strict=True):
+        steps = after.step - before.step
+        if steps not in solvers:
+            solvers = {steps: ErrorEquation(system, last.x, steps * dt)}
+        error = solvers[steps]((system.mass @ error - (new - old)) / (steps * dt))
+    residual = system.mass @ last.increment / dt + system.force(last.x)
+    return error + ErrorEquation(system, last.x, last.step * dt)(residual)

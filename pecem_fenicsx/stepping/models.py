@@ -24,7 +24,8 @@ DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 5e-5, 1e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
 # One round of corrections removes most of an error this small; larger ones are followed up.
-_EASY_ERROR, _ERROR_GOAL, _MOST_ROUNDS = 0.03, 0.003, 5
+_EASY_ERROR, _ERROR_GOAL = 0.05, 0.003
+_CHEAP_ROUNDS, _MOST_ROUNDS = 2, 5
 
 
 class FineModel:
@@ -205,11 +206,14 @@ class ProjectedModel:
             if not (pilot := self._pilot(time, span)):
                 break
             loads = enrichment.residuals(thinned(pilot, self._most_samples * 2 // 3))
+            if loads.shape[1] == 0:
+                return pilot
             before, roughness = roughness, enrichment.roughness(loads)
             if attempt > 0 and error * roughness <= _ERROR_GOAL * before:
                 return pilot
-            every = np.hstack([loads, enrichment.smoothed(loads)]) if attempt > 0 else loads
-            error = enrichment.correct(every)[: loads.shape[1]].max(initial=0.0)
+            if attempt >= _CHEAP_ROUNDS:
+                loads = enrichment.newton_loads(pilot[-1], loads)
+            error = enrichment.correct(loads).max(initial=0.0)
             if error <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
                 break
         return None

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..schemes.base import State
 
+_MOST_MARKS = 16
+
 
 @dataclass
 class Record:
@@ -16,12 +18,14 @@ class Record:
         saved: The coefficients at those of them that the run has passed.
         potential: F + G; empty if the problem has no energy.
         motion: `State.motion`.
+        marks: Evenly spaced states from the first on, for the error estimate; at most 16.
     """
 
     wanted: np.ndarray
     saved: list[np.ndarray] = field(default_factory=list)
     potential: list[float] = field(default_factory=list)
     motion: list[float] = field(default_factory=list)
+    marks: list[State] = field(default_factory=list)
 
     def add(self, state: State, time: float, dt: float, potential: float | None) -> None:
         """Record a step. A time between two steps gets the straight line between them."""
@@ -32,9 +36,17 @@ class Record:
             behind = (time - wanted) / dt
             self.saved.append(state.x if behind < 1e-6 else state.x - behind * state.increment)
 
+    def mark(self, state: State) -> None:
+        """Keep the state if it is the next of the marks."""
+        if len(self.marks) < 2 or state.step == self.marks[-1].step + self.marks[1].step:
+            self.marks.append(state)
+        if len(self.marks) > _MOST_MARKS:
+            del self.marks[1::2]
+
     def rewind(self, state: State, time: float, dt: float) -> None:
         """Forget what came after a state."""
         del self.motion[state.step + 1 :], self.potential[state.step + 1 :]
+        self.marks = [mark for mark in self.marks if mark.step <= state.step]
         del self.saved[self._passed(time, dt) :]
 
     def _passed(self, time: float, dt: float) -> int:

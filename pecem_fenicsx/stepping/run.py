@@ -41,7 +41,6 @@ class Run:
 
     state: State
     trusted: State
-    initial: np.ndarray
 
     def __init__(
         self,
@@ -77,9 +76,9 @@ class Run:
 
     def begin(self) -> None:
         """Start from the problem's initial state."""
-        self.initial = self.model.initial_state(self._steps_ahead(0) * self.clock.dt)
-        self.state = self.trusted = State.at_rest(self.initial)
-        if count(self.model.system.comm, ~np.isfinite(self.model.system.force(self.initial))):
+        x = self.model.initial_state(self._steps_ahead(0) * self.clock.dt)
+        self.state = self.trusted = State.at_rest(x)
+        if count(self.model.system.comm, ~np.isfinite(self.model.system.force(x))):
             raise InputError(
                 "f or g is NaN or infinite at the initial state. Check their data, and guard any "
                 "division, root or logarithm in them."
@@ -166,6 +165,8 @@ class Run:
         if potential is not None and not math.isfinite(potential) and state.step > 0:
             raise DivergenceError("The energy overflowed or became NaN")
         self.record.add(state, self.clock.time(state.step), self.clock.dt, potential)
+        if isinstance(self.space, MultiscaleSpace):
+            self.record.mark(state)
 
     def _check_is_due(self) -> bool:
         """Checks come early, where a failure is cheap, and then four times an outlook."""
@@ -238,9 +239,6 @@ class Run:
             with self.watch.stage("stability"):
                 gamma = self._integrator[1].gamma() if self._integrator else 0.0
             energy = np.array(record.potential) + gamma / (2 * clock.dt) * np.array(record.motion)
-        with preserved(self.problem):
-            self.problem.set_time(self.time)
-            data = Snapshot(self.problem)
         return Solution(
             times=np.array(times),
             step_times=np.array([clock.time(step) for step in range(state.step + 1)]),
@@ -249,7 +247,19 @@ class Run:
             **describe_run(self),
             _saved=saved,
             _field=self.model.reconstruction(),
-            _ending=Ending(
-                self.model.equations, self.space, data, self.initial_field, self.initial, state
-            ),
+            _V=self.problem.V,
+            _space=self.space if isinstance(self.space, MultiscaleSpace) else None,
+            _ending=self._ending(),
         )
+
+    def _ending(self) -> Ending | None:
+        if not isinstance(self.space, MultiscaleSpace) or self.state.step == 0:
+            return None
+        with preserved(self.problem):
+            self.problem.set_time(self.time)
+            data = Snapshot(self.problem)
+            integrator = self.integrator()
+        marks = [mark for mark in self.record.marks if mark.step < self.state.step] + [self.state]
+        marks = [mark.mapped(self.model.padded) for mark in marks]
+        start = (self.initial_field, marks, self.clock.dt)
+        return Ending(self.model.system, integrator, self.space.kappa, data, *start)

@@ -63,7 +63,7 @@ class SavedRun:
         run.integrator()
         watch = context.watch
         groups = {
-            "initial": [run.initial],
+            "marks": [vector for mark in run.record.marks for vector in (mark.x, mark.increment)],
             "state": [run.state.x, run.state.increment, run.state.earlier],
             "trusted": [run.trusted.x, run.trusted.increment, run.trusted.earlier],
             "promoted": [np.pad(context.promoted, (0, len(run.state.x) - len(context.promoted)))],
@@ -82,6 +82,7 @@ class SavedRun:
             "groups": {name: len(vectors) for name, vectors in groups.items()},
             "state": [run.state.step, run.state.motion],
             "trusted": [run.trusted.step, run.trusted.motion],
+            "marks": [mark.step for mark in run.record.marks],
             "progress": [*run.outlook, run.failures, run.retrainings],
             "context": {name: getattr(context, name) for name in _CONTEXT},
             "warned": sorted(context.warned),
@@ -137,7 +138,8 @@ class SavedRun:
         table = archive.table("unknowns", (sum(header["groups"].values()),))
         columns = iter(look_up(self._comm, *table, self._unknown_keys())[0].T.copy())
         groups = {name: [next(columns) for _ in range(n)] for name, n in header["groups"].items()}
-        (run.initial,) = groups["initial"]
+        marks = zip(groups["marks"][::2], groups["marks"][1::2], header["marks"], strict=True)
+        run.record.marks = [State(x, change, change, step) for x, change, step in marks]
         run.state, run.trusted = (State(*groups[n], *header[n]) for n in ("state", "trusted"))
         first, last, run.failures, run.retrainings = header["progress"]
         run.outlook = (first, last)

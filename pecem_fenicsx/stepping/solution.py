@@ -41,7 +41,9 @@ class Solution:
     options: dict[str, Any]
     _saved: list[np.ndarray]
     _field: Callable[[np.ndarray], fem.Function]
-    _ending: Ending
+    _V: fem.FunctionSpace
+    _space: MultiscaleSpace | None
+    _ending: Ending | None
 
     def __repr__(self) -> str:
         return f"Solution(t={self.times[-1]:g}, {self.stats})"
@@ -68,10 +70,7 @@ class Solution:
 
         It takes one fine linear solve. It does not see the error of the step or of the fine mesh.
         """
-        span = self.options["t_end"] - self.options["t_start"]
-        if not isinstance(self._ending.space, MultiscaleSpace) or span == 0:
-            return 0.0
-        return estimate_error(self._ending, self._field, self.options["dt"], span)
+        return 0.0 if self._ending is None else estimate_error(self._ending, self._field)
 
     def write(
         self, path: str | os.PathLike, *, kappa: Any = None, notes: Mapping[str, Any] | None = None
@@ -86,9 +85,9 @@ class Solution:
         Returns:
             The file to open in ParaView.
         """
-        space, V = self._ending.space, self._ending.equations.problem.V
+        space, V = self._space, self._V
         comm, fields = V.mesh.comm, {"kappa": kappa}
-        if isinstance(space, MultiscaleSpace):
+        if space is not None:
             fields = {"kappa": space.kappa if kappa is None else kappa}
             fields["block"] = space.block_numbers()
         series = series_path(comm, path)

@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..parallel import anywhere, require, summed
+from ..systems.error_equation import ErrorEquation
+from ..systems.fine import FineSpace
 from ..systems.projected import ProjectedSpace
 from ..systems.sampled import CellSum
 from ..systems.system import Equations
@@ -142,9 +144,19 @@ class Enrichment:
         """A cheap measure of some loads, good for comparing one round with the next."""
         return float(norms(self._comm, self._jacobi, loads).max(initial=0.0))
 
-    def smoothed(self, loads: np.ndarray) -> np.ndarray:
-        """Loads for a Jacobi step, which is the right correction where mass outweighs diffusion."""
-        return self._stiffness @ self._jacobi(loads)
+    def newton_loads(self, sample: Sample, residuals: np.ndarray) -> np.ndarray:
+        """Loads whose corrections are those of the fine Jacobian at a state.
+
+        That takes a fine factorisation. It is for problems whose operator is far from the
+        space's: a p-Laplacian, or a run so short that mass outweighs diffusion.
+        """
+        fine, pieces = FineSpace(self.equations), self._pieces
+        owned = len(fine.fixed)
+        self.equations.problem.set_time(sample.time)
+        state = self.space.reconstruction()(self.space.padded(sample.x)).x.array[:owned]
+        solve = ErrorEquation(fine.system(), state, self.span)
+        errors = [fine.field(solve(pieces.summed(r).x.array[:owned])) for r in residuals.T]
+        return self._stiffness @ np.column_stack([error.x.array[pieces.dofs] for error in errors])
 
     def correct(self, loads: np.ndarray) -> np.ndarray:
         """Add the corrections for some loads, scaled as solutions of norm one.
