@@ -19,6 +19,7 @@ from .io.grids import cell_field
 from .io.meshes import read_mesh, read_reservoir
 from .norms import relative_errors
 from .parallel import abort_on_uncaught_errors
+from .plots import plot_fields
 from .problem import Problem
 from .schemes.backward_euler import BackwardEuler
 from .schemes.forward_euler import ForwardEuler
@@ -49,6 +50,7 @@ __all__ = [
     "build_space",
     "cell_field",
     "load_space",
+    "plot_fields",
     "read_field",
     "read_mesh",
     "read_reservoir",

@@ -54,7 +54,18 @@ class Matrix:
     def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self.mat.createVecs()
 
+    @cached_property
+    def _symmetric_array(self) -> np.ndarray | None:
+        if not self.is_dense or self.array.size == 0:
+            return None
+        scale = np.sqrt(np.abs(self.array.diagonal()))
+        skew = np.abs(self.array - self.array.T) > 1e-13 * np.outer(scale, scale)
+        return None if skew.any() else self.array
+
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        # Products are bound by memory traffic, and this one reads half the matrix.
+        if self._symmetric_array is not None:
+            return scipy.linalg.blas.dsymv(1.0, self._symmetric_array, x)
         argument, product = self._work
         argument.array_w[:] = x
         self.mat.mult(argument, product)
@@ -100,7 +111,9 @@ class Matrix:
         if self.is_dense:
             return scipy.linalg.lapack.dpotrf(self.array, lower=True, clean=False)[1] == 0
         # ScaLAPACK, on the last front, would not count its negative pivots.
-        solver = LinearSolver(self, {"pc_type": "cholesky", "mat_mumps_icntl_13": 1})
+        solver = LinearSolver(
+            self, {"pc_type": "cholesky", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+        )
         pc = solver.ksp.getPC()
         return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[0] == 0
 

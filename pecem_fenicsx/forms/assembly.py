@@ -1,5 +1,8 @@
 """Assembling forms on chosen cells, in a numbering of our own."""
 
+from functools import cached_property
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +28,7 @@ class CompiledForm:
     """
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
-        self._mesh = mesh
+        self._mesh, self.form = mesh, form
         numbers: dict[tuple, int] = {}
         self._domains: list[tuple[fem.IntegralType, np.ndarray]] = []
         integrals = []
@@ -37,7 +40,10 @@ class CompiledForm:
             parts = (term.integrand(), term.integral_type(), term.ufl_domain())
             integrals.append(ufl.Integral(*parts, numbers[measure], term.metadata(), None))
         self._form = ufl.Form(integrals)
-        self._compiled = fem.compile_form(mesh.comm, self._form, jit_options=_JIT_OPTIONS)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return fem.compile_form(self._mesh.comm, self._form, jit_options=_JIT_OPTIONS)
 
     def bind(
         self,

@@ -69,10 +69,6 @@ class Splitting:
         self._reaction = reaction and reaction.symmetric_part()
         self.rates = self._symmetric.diagonal() / self._mass.diagonal()
 
-    def top_rate(self, explicit: np.ndarray) -> float:
-        """The largest A_ii / M_ii among the explicit unknowns."""
-        return self._system.comm.allreduce(self.rates[explicit].max(initial=0.0), op=max)
-
     def is_surely_stable(self, explicit: np.ndarray, dt: float) -> bool:
         """The sufficient condition, which takes one Cholesky factorisation."""
         sign, ones = np.where(explicit, -1.0, 1.0), np.ones(len(explicit))
@@ -87,9 +83,9 @@ class Splitting:
 
     def sure_step(self, explicit: np.ndarray) -> float:
         """A step that meets the sufficient condition, and is not far below the best one."""
-        if (rate := self.top_rate(explicit)) <= 0:
+        if (rate := self.top_eigenvalue(explicit, 1e-3)) <= 0:
             return math.inf
-        dt = 1.4 / rate
+        dt = 1.7 / rate
         while dt * rate > 1e-9 and not self.is_surely_stable(explicit, dt):
             dt /= 2
         return dt
@@ -103,11 +99,11 @@ class Splitting:
         mu = rightmost_eigenvalue(pencil[0].on(free), pencil[1].on(free), 2 / sure)
         return _step_for(mu)
 
-    def top_eigenvalue(self, unknowns: np.ndarray) -> float:
+    def top_eigenvalue(self, unknowns: np.ndarray, tolerance: float = 1e-6) -> float:
         """The top eigenvalue of (A, M) on some unknowns."""
-        if self.top_rate(unknowns) <= 0:
+        if count(self._system.comm, self.rates[unknowns] > 0) == 0:
             return 0.0
-        return largest_eigenvalue(self._symmetric.on(unknowns), self._mass.on(unknowns))
+        return largest_eigenvalue(self._symmetric.on(unknowns), self._mass.on(unknowns), tolerance)
 
     def report(self, explicit: np.ndarray) -> Stability:
         """All the figures."""

@@ -73,7 +73,12 @@ class OwnedBlocks:
     ) -> None:
         self.pieces, self.comm = pieces, pieces.comm
         arrived = pieces.to_owners(
-            (pieces.keys[rows], pieces.points[rows], fixed[rows], [diagonal_block(m, rows) for m in matrices])
+            (
+                pieces.keys[rows],
+                pieces.points[rows],
+                fixed[rows],
+                [diagonal_block(m, rows) for m in matrices],
+            )
             for rows in pieces.rows
         )
         self.blocks = [_joined(index, arrived.pop(index)) for index in list(arrived)]

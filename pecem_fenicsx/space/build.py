@@ -157,8 +157,8 @@ def _build(
     if constrained is not None:
         space.constrained = constrained
     with watch.stage("projection"):
-        space.projections.rows(stiffness)
-        space.projections.rows(mass)
+        space.projections.project(stiffness)
+        space.projections.project(mass)
     space.seconds = dict(watch.seconds)
     return space
 

@@ -94,7 +94,7 @@ class MultiscaleSpace:
         return self._coarse(self.fine_stiffness)
 
     def _coarse(self, fine: scipy.sparse.csr_array) -> PETSc.Mat:
-        return self.layout.matrix(self.basis, fine, self.projections.rows(fine)).mat
+        return self.layout.matrix(self.basis, *self.projections.project(fine)).mat
 
     @cached_property
     def layout(self) -> CoarseLayout:
@@ -110,7 +110,9 @@ class MultiscaleSpace:
     @cached_property
     def function_norms(self) -> np.ndarray:
         """The energy norm of each function, on every rank."""
-        energies = self.projections.rows(self.fine_stiffness).diagonal(self.layout.own.start)
+        energies = self.projections.project(self.fine_stiffness).rows.diagonal(
+            self.layout.own.start
+        )
         # One block with no Dirichlet dofs has the constant as a function, with no energy.
         norms = np.sqrt(np.abs(self.layout.gather(energies)))
         return np.maximum(norms, 1e-7 * norms.max() + 1e-300)

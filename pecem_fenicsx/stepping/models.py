@@ -20,7 +20,7 @@ from ..training.pilot import Sample, pilot_run, thinned
 from ..training.rules import Yardstick, random_rule, train_rule
 
 # The relative error that sampling may cause, and the tighter one that it is trained for.
-DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 5e-5, 1e-5
+DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 8e-5, 3e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
 # One round of corrections removes most of an error this small; larger ones are followed up.

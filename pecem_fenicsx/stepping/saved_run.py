@@ -194,10 +194,8 @@ class SavedRun:
         model.enrichment.sources = values[:, extras:] / pieces.copies[pieces.dofs, None]
         model.enrichment.largest, model.sampling = stored["largest"], stored["sampling"]
         if stored["has_rule"]:
-            weights, found = look_up(self._comm, *archive.table("rule"), self._cell_keys)
-            cells = np.flatnonzero(found).astype(np.int32)
-            cells = cells[np.argsort(pieces.partition.of_cell[cells], kind="stable")]
-            model.rule = Rule(cells, weights[cells])
+            weights, _ = look_up(self._comm, *archive.table("rule"), self._cell_keys)
+            model.rule = Rule.from_weights(pieces, weights)
         model.assemble()
 
     def _restore_saved(self, times: np.ndarray, saved: list[np.ndarray]) -> None:

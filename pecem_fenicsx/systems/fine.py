@@ -1,14 +1,12 @@
 """The problem on the fine space itself."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from ..checks import dirichlet_mask
 from ..forms.assembly import CompiledForm
-from ..linalg import Matrix, combine
+from ..linalg import Matrix
 from .system import Equations, System
 
 
@@ -74,19 +72,19 @@ class FineSpace:
         function.x.scatter_forward()
         return function
 
-    def _forms_at(self, x: np.ndarray, parts: str, kind: str) -> Iterator[CompiledForm]:
-        self.field(x, self._state)
-        return filter(None, (self._equations.rest(part, kind) for part in parts))
-
     def force(self, x: np.ndarray, parts: str) -> np.ndarray:
         """The rest of the force."""
-        return sum(map(self.load, self._forms_at(x, parts, "force")), np.zeros(len(x)))
+        form = self._equations.rest(parts, "force")
+        return np.zeros(len(x)) if form is None else self.load_at(x, form)
 
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         """Its derivative."""
-        terms = [(1.0, self.operator(form)) for form in self._forms_at(x, parts, kind)]
-        return combine(terms) if terms else None
+        self.field(x, self._state)
+        form = self._equations.rest(parts, kind)
+        return None if form is None else self.operator(form)
 
     def energy(self, x: np.ndarray) -> float:
         """Its energy."""
-        return sum(map(self.integral, self._forms_at(x, "fg", "energy")))
+        self.field(x, self._state)
+        form = self._equations.rest("fg", "energy")
+        return 0.0 if form is None else self.integral(form)

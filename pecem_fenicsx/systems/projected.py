@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import ufl
 from dolfinx import fem
 
 from ..checks import dirichlet_mask
@@ -14,6 +14,7 @@ from ..linalg import LinearSolver, Matrix
 from ..parallel import require, summed
 from ..problem import Problem
 from ..space.multiscale import MultiscaleSpace
+from ..space.projections import Projection
 
 
 class BrokenForms:
@@ -37,7 +38,7 @@ class BrokenForms:
         self._boundary_dofs = space.pieces.dofs[space.fixed]
         self._work = np.zeros(len(problem.u.x.array))
         self._bound: dict[CompiledForm, fem.Form] = {}
-        self._matrices: dict[CompiledForm, tuple[scipy.sparse.csr_array, Any]] = {}
+        self._matrices: dict[CompiledForm, Projection] = {}
 
     def vector(self, form: CompiledForm) -> np.ndarray:
         """A linear form that does not depend on u, with the present data."""
@@ -45,13 +46,18 @@ class BrokenForms:
             self._bound[form] = self._local.bind(form)
         return self._local.vector(self._bound[form])
 
-    def matrices(self, form: CompiledForm) -> tuple[scipy.sparse.csr_array, Any]:
+    def matrices(self, form: CompiledForm) -> Projection:
         """A steady bilinear form: its broken matrix, and its projection."""
         if form not in self._matrices:
-            fine = self._local.matrix(self._local.bind(form))
-            finite = np.isfinite(fine.data).all()
+            local, known, u = self._local, self.space.projections, self.problem.u
+            local.state[:] = known.probe
+            action = CompiledForm(ufl.action(form.form, u), u.function_space.mesh)
+            response = local.vector(local.bind(action, u))
+            finite = np.isfinite(response).all()
             require(self.problem.comm, finite, "A linear term is NaN or infinite. Check its data.")
-            self._matrices[form] = fine, self.space.projections.rows(fine)
+            self._matrices[form] = known.recognise(response) or known.project(
+                local.matrix(local.bind(form))
+            )
         return self._matrices[form]
 
     def boundary_data(self) -> np.ndarray:

@@ -11,8 +11,8 @@ import scipy.sparse
 
 from ..space.basis import Basis
 
-_STATE_TOLERANCE, _FORCE_TOLERANCE = 1e-8, 1e-7
-_REMEMBERED = 32
+_STATE_TOLERANCE, _FORCE_TOLERANCE = 3e-8, 1e-7
+_REMEMBERED = 40
 # Up to this many entries, one sparse product beats a loop over the pieces.
 _LARGEST_SPARSE = 1_000_000
 
@@ -60,14 +60,22 @@ class TrajectoryBasis:
         self._basis, self._norms, self._smallest = basis, norms, norms.min()
         rows = [np.linalg.norm(group.coefficients, axis=1) for group in basis.groups]
         self._reach = reach = np.concatenate([np.zeros(0), *rows]) + 1e-300
-        self._to_local = RecycledProduct(lambda x: basis.to_local(x / norms), len(norms), len(reach))
+        self._expand, self._moments = basis.expand, basis.moments
+        if 0 < sum(vectors.size for vectors in basis.vectors) <= _LARGEST_SPARSE:
+            diagonal = _block_diagonal(basis.vectors)
+            self._expand, self._moments = diagonal.dot, diagonal.T.dot
         self._from_local = RecycledProduct(
             lambda moments: basis.from_local(moments / reach), len(reach), len(norms)
         )
-        self._expand, self._moments = basis.expand, basis.moments
-        if 0 < sum(vectors.size for vectors in basis.vectors) <= _LARGEST_SPARSE:
-            diagonal = scipy.sparse.block_diag(basis.vectors, format="csr")
-            self._expand, self._moments = diagonal.dot, diagonal.T.dot
+        # On few cells it is cheaper to remember the values themselves than to expand them.
+        few, expand = len(basis.extra) < 3 * len(reach), self._expand
+        inner = expand if few else np.asarray
+        self._expand = np.asarray if few else expand
+        self._to_local = RecycledProduct(
+            lambda x: inner(basis.to_local(x / norms)),
+            len(norms),
+            len(basis.extra) if few else len(reach),
+        )
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """R c."""
@@ -80,3 +88,17 @@ class TrajectoryBasis:
         moments = self._moments(fine) * self._reach
         own = self._from_local(moments, _FORCE_TOLERANCE * np.sqrt(moments @ moments))
         return np.concatenate([own, fine @ self._basis.extra])
+
+
+def _block_diagonal(blocks: list[np.ndarray]) -> scipy.sparse.csr_array:
+    """What `scipy.sparse.block_diag` gives, without its detour through triplets."""
+    heights, widths = np.array([block.shape for block in blocks]).T
+    ends = np.cumsum(widths)
+    columns = [
+        np.tile(np.arange(end - width, end, dtype=np.int32), height)
+        for height, width, end in zip(heights, widths, ends, strict=True)
+    ]
+    pointers = np.append(0, np.cumsum(np.repeat(widths, heights))).astype(np.int32)
+    entries = np.concatenate([block.ravel() for block in blocks])
+    shape = (heights.sum(), widths.sum())
+    return scipy.sparse.csr_array((entries, np.concatenate(columns), pointers), shape=shape)

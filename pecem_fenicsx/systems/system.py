@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from ..forms.assembly import CompiledForm, density_form
-from ..forms.rewriting import derivative, picard_derivative
+from ..forms.rewriting import derivative, picard_derivative, total
 from ..forms.splitting import Term
 from ..linalg import Matrix, combine, count, dot
 from ..problem import Problem
@@ -37,21 +37,22 @@ class Equations:
             compiled = self._compiled[id(form)] = CompiledForm(cellwise, V.mesh)
         return compiled
 
-    def rest(self, part: str, kind: str) -> CompiledForm | None:
-        """The "force", "energy", "newton" or "picard" form of the rest of f or g, if not zero."""
-        if (part, kind) not in self._compiled:
-            split, u = self.parts[part], self.problem.u
-            form = split.rest_energy if kind == "energy" else split.rest
-            if form is not None and kind in ("newton", "picard"):
-                lagged = kind == "picard" and part == "f"
-                form = picard_derivative(form, u) if lagged else derivative(form, u)
-            if form is not None and kind == "energy":
-                form = density_form(form, self.problem.V)
-            absent = form is None or form.empty()
-            self._compiled[part, kind] = (
-                None if absent else CompiledForm(form, u.function_space.mesh)
-            )
-        return self._compiled[part, kind]
+    def rest(self, parts: str, kind: str) -> CompiledForm | None:
+        """The "force", "energy", "newton" or "picard" form of the rest, unless that is zero."""
+        parts = "".join(part for part in parts if part in self.nonlinear)
+        if (parts, kind) not in self._compiled:
+            form = total(*(self._rest_form(part, kind) for part in parts))
+            mesh = self.problem.V.mesh
+            self._compiled[parts, kind] = None if form is None else CompiledForm(form, mesh)
+        return self._compiled[parts, kind]
+
+    def _rest_form(self, part: str, kind: str) -> ufl.Form | None:
+        split, u = self.parts[part], self.problem.u
+        if kind == "energy":
+            return density_form(split.rest_energy, self.problem.V)
+        if kind == "picard" and part == "f":
+            return picard_derivative(split.rest, u)
+        return split.rest if kind == "force" else derivative(split.rest, u)
 
     def rest_depends_on(self, inputs: Collection[Any]) -> bool:
         """Whether any of these constants or functions occurs in the rest."""
@@ -162,12 +163,12 @@ class System:
     def force(self, x: np.ndarray, parts: str = "fg") -> np.ndarray:
         """The force at a state."""
         nonlinear = "".join(name for name in parts if name in self.equations.nonlinear)
-        total = self.rest.force(x, nonlinear) if nonlinear else np.zeros(len(x))
+        force = self.rest.force(x, nonlinear) if nonlinear else np.zeros(len(x))
         for name in parts:
-            total += self._load(name)
+            force += self._load(name)
             for operator in self._operators[name]:
-                total += operator(x)
-        return total
+                force += operator(x)
+        return force
 
     def jacobian(self, x: np.ndarray, parts: str = "fg", kind: str = "newton") -> Matrix:
         """The derivative of the force; with kind "picard", alpha(u) in f is held fixed."""

@@ -15,7 +15,8 @@ from ..systems.system import System
 from .nnls import sparse_weights
 from .pilot import Sample
 
-_CANDIDATES = 256
+# Candidates a block; a block that they cannot fit gets the next number.
+_CANDIDATES = (150, 500, 1500)
 
 
 def random_rule(pieces: Pieces, size: int, merit: np.ndarray | None = None) -> Rule:
@@ -29,9 +30,8 @@ def random_rule(pieces: Pieces, size: int, merit: np.ndarray | None = None) -> R
     chance = size * shares(np.ones(len(blocks)))
     if merit is not None:
         chance = np.where(chance >= 1, 1, (chance + size * shares(merit)) / 2)
-    cells = np.flatnonzero(uniform(pieces.cell_keys) < chance).astype(np.int32)
-    cells = cells[np.argsort(blocks[cells], kind="stable")]
-    return Rule(cells, 1 / np.minimum(chance[cells], 1))
+    chosen = uniform(pieces.cell_keys) < chance
+    return Rule.from_weights(pieces, chosen / np.clip(chance, 1e-300, 1))
 
 
 class Yardstick:
@@ -72,62 +72,79 @@ def train_rule(
     tolerance: float,
 ) -> Rule:
     """Cells and weights that reproduce the projected rest, and its energy, on the samples."""
-    pieces, equations = space.pieces, system.equations
+    pieces = space.pieces
+    blocks, count = pieces.partition.of_cell, pieces.partition.count
+    forces, energies = _element_values(system, space, samples, yardstick)
+    diagonal = pieces.summed(space.multiscale.fine_stiffness.diagonal()).x.array[pieces.dofs]
+    # Wells, walls and the tips of channels must be among the candidates.
+    merit = np.einsum("sci,sci,ci->c", forces, forces, 1 / diagonal[pieces.cell_dofs]) ** 0.75
+    totals = np.array(
+        [np.bincount(pieces.cell_dofs.ravel(), f.ravel(), pieces.size) for f in forces]
+    )
+    total_energies = np.array([np.bincount(blocks, energy, count) for energy in energies])
+    grams = list(_dual_grams(space, yardstick))
+
+    def contribution(piece: int, cells: np.ndarray) -> tuple:
+        """A piece's candidates, their moments and its own, and how to weigh those."""
+        rows = pieces.rows[piece]
+        tests = (space.basis.vectors[piece], space.basis.extra[rows])
+        local = np.hstack([part[pieces.cell_dofs[cells].ravel() - rows.start] for part in tests])
+        local = local.reshape(len(cells), forces.shape[2], local.shape[1])
+        moments = local.transpose(0, 2, 1) @ forces[:, cells].transpose(1, 2, 0)
+        moments = np.hstack([moments, energies.T[cells, None]])
+        total = [part.T @ totals[:, rows].T for part in tests]
+        total.append(total_energies[None, :, pieces.blocks[piece]])
+        return cells, pieces.cell_keys[cells], moments, np.vstack(total), grams[piece]
+
+    weights, unfit = np.zeros(len(blocks)), np.ones(count, bool)
+    tolerance /= np.sqrt(count)
+    for size in _CANDIDATES:
+        pool = random_rule(pieces, size, merit).cells
+        pools = np.split(pool, np.searchsorted(blocks[pool], pieces.blocks, side="right"))
+        arrived = pieces.to_owners(
+            contribution(piece, pools[piece]) if unfit[block] else None
+            for piece, block in enumerate(pieces.blocks)
+        )
+        replies, misfits = [], np.zeros(count)
+        with shared_errors(pieces.comm):
+            for block in filter(unfit.__getitem__, arrived):
+                misfits[block], addressed = _fit_block(arrived[block], tolerance)
+                replies += addressed
+        for _, (cells, values) in exchange(pieces.comm, replies):
+            weights[cells] = values
+        unfit = summed(pieces.comm, misfits) > 2 * tolerance
+        if not unfit.any():
+            break
+    # A block that no few cells can stand for keeps them all.
+    return Rule.from_weights(pieces, np.where(unfit[blocks], 1.0, weights))
+
+
+def _element_values(
+    system: System, space: ProjectedSpace, samples: list[Sample], yardstick: Yardstick
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rest's element vectors [sample, cell, dof] and energies, relative to each sample."""
+    equations, cell_dofs = system.equations, space.pieces.cell_dofs
+    every = Rule(np.arange(len(cell_dofs), dtype=np.int32), np.ones(len(cell_dofs)))
+    rest = CellSum(equations, space, every)
     states = space.basis.prolong(np.column_stack([space.layout.gather(s.x) for s in samples]))
     sizes = np.array([yardstick.size(sample.x) for sample in samples])
-    sizes = np.maximum(sizes, 0.02 * sizes.max() + 1e-300)
-    kinds = ("force", "energy") if equations.problem.has_energy else ("force",)
-
-    def assembled(rest: CellSum, values: np.ndarray) -> list[np.ndarray]:
-        columns: dict[str, list[np.ndarray]] = {kind: [] for kind in kinds}
-        for sample, state, size in zip(samples, values.T, sizes, strict=True):
-            equations.problem.set_time(sample.time)
-            for power, kind in enumerate(kinds, start=1):
-                columns[kind].append(rest.assembled(state, equations.nonlinear, kind) / size**power)
-        return [np.nan_to_num(np.array(columns[kind]).T, posinf=0, neginf=0) for kind in kinds]
-
-    exact = assembled(CellSum(equations, space, None), states)
-    pool = random_rule(pieces, _CANDIDATES, _merit(space, exact[0]))
-    rows = pieces.cell_dofs[pool.cells]
-    cellwise = assembled(CellSum(equations, space, pool), states[rows.ravel()])
-    cellwise = [values.reshape(*rows.shape, len(samples)) for values in cellwise]
-    ends = np.searchsorted(pieces.partition.of_cell[pool.cells], pieces.blocks, side="right")
-
-    def contributions() -> Iterator[tuple]:
-        """For each piece: its candidates, their moments and its own, and how to weigh those."""
-        grams = _dual_grams(space, yardstick)
-        for piece, own in enumerate(np.split(np.arange(len(rows)), ends)[:-1]):
-            span = pieces.rows[piece]
-            tests = np.hstack([space.basis.vectors[piece], space.basis.extra[span]])
-            moments = tests[rows[own] - span.start].transpose(0, 2, 1) @ cellwise[0][own]
-            total = tests.T @ exact[0][span]
-            if len(kinds) > 1:
-                moments = np.hstack([moments, cellwise[1][own].sum(axis=1, keepdims=True)])
-                total = np.vstack([total, exact[1][span].sum(axis=0)])
-            yield own, pieces.cell_keys[pool.cells[own]], moments, total, next(grams)
-
-    arrived, replies = pieces.to_owners(contributions()), []
-    with shared_errors(pieces.comm):
-        for parts in arrived.values():
-            replies += _fit_block(parts, tolerance / np.sqrt(pieces.partition.count))
-    weights = np.zeros(len(rows))
-    for _, (own, values) in exchange(pieces.comm, replies):
-        weights[own] = values
-    return Rule(pool.cells[weights > 0], weights[weights > 0])
-
-
-def _merit(space: ProjectedSpace, forces: np.ndarray) -> np.ndarray:
-    """How much force there is near each cell, so that wells and walls are among the candidates."""
-    pieces = space.pieces
-    diagonal = pieces.summed(space.multiscale.fine_stiffness.diagonal()).x.array
-    squares = sum(pieces.summed(force).x.array ** 2 for force in forces.T)
-    return np.sqrt(squares / diagonal)[pieces.dofs][pieces.cell_dofs].sum(axis=1)
+    sizes = np.maximum(sizes, 0.02 * sizes.max() + 1e-100)
+    forces = np.zeros((len(samples), *cell_dofs.shape))
+    energies = np.zeros(forces.shape[:2])
+    for number, (sample, size) in enumerate(zip(samples, sizes, strict=True)):
+        equations.problem.set_time(sample.time)
+        values = states[:, number].copy()[cell_dofs.ravel()]
+        forces[number] = rest.assembled(values, "fg").reshape(cell_dofs.shape) / size
+        # Two samples keep the recorded energy right; the forces tie the others to them.
+        if equations.problem.has_energy and number in (len(samples) // 2, len(samples) - 1):
+            densities = rest.assembled(values, "fg", "energy").reshape(cell_dofs.shape)
+            energies[number] = densities.sum(axis=1) / size**2
+    return np.nan_to_num(forces, copy=False, posinf=0, neginf=0), np.nan_to_num(energies)
 
 
 def _dual_grams(space: ProjectedSpace, yardstick: Yardstick) -> Iterator[np.ndarray]:
     """For each piece, the matrix that gives the K^-1 norm of a force from its local moments."""
     basis, free = space.basis, yardstick.free
-    extras = np.eye(basis.extra.shape[1], basis.size, basis.count)
     if not space.layout.dense:
         # The diagonal of K stands in for it. Channels make that optimistic; the checks make up.
         inverse = np.zeros(len(free))
@@ -143,25 +160,32 @@ def _dual_grams(space: ProjectedSpace, yardstick: Yardstick) -> Iterator[np.ndar
     root = np.zeros((basis.size, free.sum()))
     root[free] = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(yardstick.metric.array), 1)[0].T
     halves = (
-        np.vstack([local.coefficients @ root[local.functions], extras @ root])
+        np.vstack([local.coefficients @ _rows(root, local.functions), root[basis.count :]])
         for local in basis.pieces()
     )
     return (half @ half.T for half in halves)
 
 
-def _fit_block(parts: list, tolerance: float) -> list[tuple[int, tuple[np.ndarray, np.ndarray]]]:
-    """Fit one block's weights, and address them to the ranks that hold the cells."""
+def _rows(matrix: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    """`matrix[ascending]`, with no copy if those are its first rows."""
+    return matrix[: len(ascending)] if ascending[-1] < len(ascending) else matrix[ascending]
+
+
+def _fit_block(parts: list, tolerance: float) -> tuple[float, list]:
+    """Fit one block. Returns the misfit, and the weights addressed to the ranks with the cells."""
     ranks = [rank for rank, _ in parts]
     places, keys, moments, totals, grams = zip(*(part for _, part in parts), strict=True)
     candidates, target = np.concatenate(moments), sum(totals)
     if len(candidates) == 0:
-        return []
+        return np.inf, []
     scale = np.sqrt(grams[0].diagonal()) + 1e-300
     values, vectors = np.linalg.eigh(grams[0] / scale / scale[:, None])
     root = (vectors * np.sqrt(np.maximum(values, 0))).T * scale
     root = scipy.linalg.block_diag(root, np.eye(len(target) - len(root)))
     columns = (root @ candidates).reshape(len(candidates), -1).T
     bias = 1 + 0.01 * uniform(np.concatenate(keys) + np.uint64(1))
-    weights = sparse_weights(columns, (root @ target).ravel(), tolerance, bias)
+    target = (root @ target).ravel()
+    weights = sparse_weights(columns, target, tolerance, bias)
     by_rank = np.split(weights, np.cumsum([len(own) for own in places])[:-1])
-    return list(zip(ranks, zip(places, by_rank, strict=True), strict=True))
+    addressed = list(zip(ranks, zip(places, by_rank, strict=True), strict=True))
+    return float(np.linalg.norm(columns @ weights - target)), addressed
