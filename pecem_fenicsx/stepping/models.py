@@ -24,7 +24,7 @@ DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 8e-5, 3e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
 # One round of corrections removes most of an error this small; larger ones are followed up.
-_EASY_ERROR, _ERROR_GOAL = 0.05, 0.003
+_EASY_ERROR, _ERROR_GOAL = 0.05, 0.005
 _CHEAP_ROUNDS, _MOST_ROUNDS = 2, 5
 
 
@@ -205,7 +205,11 @@ class ProjectedModel:
         for attempt in range(_MOST_ROUNDS):
             if not (pilot := self._pilot(time, span)):
                 break
-            loads = enrichment.residuals(thinned(pilot, self._most_samples * 2 // 3))
+            few = pilot[:1] + thinned(pilot[1:], self._most_samples * 2 // 3 - 1)
+            samples = few if attempt == 0 else thinned(pilot, 12)
+            # The errors of the first steps have most of the run to fade.
+            weights = [min(8 * (sample.time - time) / span, 1) ** 0.5 for sample in samples]
+            loads = enrichment.residuals(samples, np.array(weights))
             if loads.shape[1] == 0:
                 return pilot
             before, roughness = roughness, enrichment.roughness(loads)

@@ -6,8 +6,6 @@ import numpy as np
 
 from ..schemes.base import State
 
-_MOST_MARKS = 16
-
 
 @dataclass
 class Record:
@@ -18,7 +16,7 @@ class Record:
         saved: The coefficients at those of them that the run has passed.
         potential: F + G; empty if the problem has no energy.
         motion: `State.motion`.
-        marks: Evenly spaced states from the first on, for the error estimate; at most 16.
+        marks: States for the error estimate: the first few, then at most 16 evenly spaced ones.
     """
 
     wanted: np.ndarray
@@ -37,11 +35,14 @@ class Record:
             self.saved.append(state.x if behind < 1e-6 else state.x - behind * state.increment)
 
     def mark(self, state: State) -> None:
-        """Keep the state if it is the next of the marks."""
-        if len(self.marks) < 2 or state.step == self.marks[-1].step + self.marks[1].step:
-            self.marks.append(state)
-        if len(self.marks) > _MOST_MARKS:
-            del self.marks[1::2]
+        """Keep the state for as long as its step is a mark."""
+        stride = 1 << max(state.step.bit_length() - 4, 0)
+
+        def is_mark(step: int) -> bool:
+            return step % stride == 0 or step.bit_count() == 1 or step == 3
+
+        if is_mark(state.step):
+            self.marks = [mark for mark in self.marks if is_mark(mark.step)] + [state]
 
     def rewind(self, state: State, time: float, dt: float) -> None:
         """Forget what came after a state."""

@@ -261,5 +261,5 @@ class Run:
             integrator = self.integrator()
         marks = [mark for mark in self.record.marks if mark.step < self.state.step] + [self.state]
         marks = [mark.mapped(self.model.padded) for mark in marks]
-        start = (self.initial_field, marks, self.clock.dt)
+        start = (self.initial_field, marks, self.clock)
         return Ending(self.model.system, integrator, self.space.kappa, data, *start)

@@ -68,7 +68,7 @@ class Solution:
     def estimate_error(self) -> float:
         """The relative energy error against the fine solution with the same step, at the last time.
 
-        It takes one fine linear solve. It does not see the error of the step or of the fine mesh.
+        It takes one fine factorisation. It does not see the error of the step or of the fine mesh.
         """
         return 0.0 if self._ending is None else estimate_error(self._ending, self._field)
 

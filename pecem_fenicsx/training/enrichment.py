@@ -112,8 +112,8 @@ class Enrichment:
         column = values[:, None]
         return self._stiffness @ column / norms(self._comm, self._metric, column)
 
-    def residuals(self, samples: list[Sample]) -> np.ndarray:
-        """The fine residuals of some states, each relative to the norm of its state."""
+    def residuals(self, samples: list[Sample], weights: np.ndarray) -> np.ndarray:
+        """The weighted fine residuals of some states, each relative to the norm of its state."""
         equations, forms = self.equations, self.space.forms
         rest = CellSum(equations, self.space, None)
         gather = self.space.layout.gather
@@ -138,7 +138,7 @@ class Enrichment:
         sizes = np.maximum(sizes, 1e-4 * norms(self._comm, self._metric, states))
         sizes = np.maximum(sizes, 0.05 * sizes.max())
         usable = (sizes > 0) & np.isfinite(summed(self._comm, residuals.sum(axis=0)))
-        return residuals[:, usable] / sizes[usable]
+        return residuals[:, usable] * (weights[usable] / sizes[usable])
 
     def roughness(self, loads: np.ndarray) -> float:
         """A cheap measure of some loads, good for comparing one round with the next."""
@@ -154,7 +154,7 @@ class Enrichment:
         owned = len(fine.fixed)
         self.equations.problem.set_time(sample.time)
         state = self.space.reconstruction()(self.space.padded(sample.x)).x.array[:owned]
-        solve = ErrorEquation(fine.system(), state, self.span)
+        solve = ErrorEquation(fine.system(), state, self.span / 8)
         errors = [fine.field(solve(pieces.summed(r).x.array[:owned])) for r in residuals.T]
         return self._stiffness @ np.column_stack([error.x.array[pieces.dofs] for error in errors])
 
