@@ -88,8 +88,14 @@ class Problem:
             raise InputError(f"{name} is integrated over another mesh. Use the mesh of u.")
         if rank and arguments[0].ufl_element() != self.V.ufl_element():
             raise InputError(f"The test function of {name} must come from the space of u.")
-        for kind in {term.integral_type() for term in form.integrals()} - {*CELLWISE_INTEGRALS}:
-            raise InputError(f"{name} has {kind} integrals, which are not supported: use dx or ds.")
+        for term in form.integrals():
+            if (kind := term.integral_type()) not in CELLWISE_INTEGRALS:
+                raise InputError(f"{name} has unsupported {kind} integrals. Use dx or ds.")
+            if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
+                raise InputError(
+                    f"{name} runs over subdomain {term.subdomain_id()}, but its measure has no "
+                    "tags. Make the measure with ufl.Measure(..., subdomain_data=tags)."
+                )
         if rank:
             form = ufl.replace(form, {arguments[0]: ufl.TestFunction(self.V)})
         return total(simplified(form, self.u))

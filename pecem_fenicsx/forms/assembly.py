@@ -12,7 +12,6 @@ from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from ..errors import InputError
 from ..keys import owned_cells
 from .rewriting import with_integrands
 
@@ -66,29 +65,19 @@ def _entities(term: ufl.Integral, mesh: Mesh) -> tuple[fem.IntegralType, np.ndar
     """What an integral runs over, one entity a row, its cell first."""
     kind, ids = fem.IntegralType[term.integral_type()], term.subdomain_id()
     topology, cells = mesh.topology, owned_cells(mesh)
-    width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
     if kind.name != "cell":
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
     if ids not in ("everywhere", "otherwise"):
-        if term.subdomain_data() is None:
-            raise InputError(
-                f"An integral runs over subdomain {ids}, but its measure has no tags. "
-                "Make the measure with ufl.Measure(..., subdomain_data=tags)."
-            )
         ids = ids if isinstance(ids, tuple) else (ids,)
         found = get_integration_domains(kind, term.subdomain_data(), list(ids))
         entities = np.concatenate([cells[:0], *(part for tag, part in found if tag in ids)])
     elif kind.name == "cell":
         entities = cells
     else:
-        facets = exterior_facet_indices(topology)
-        if kind.name == "interior_facet":
-            owned = np.arange(topology.index_map(topology.dim - 1).size_local, dtype=np.int32)
-            facets = np.setdiff1d(owned, facets)
-        entities = fem.compute_integration_domains(kind, topology, facets)
-    entities = np.asarray(entities, np.int32).reshape(-1, width)
-    return kind, entities[entities[:, 0] < len(cells)] if width < 4 else entities
+        entities = fem.compute_integration_domains(kind, topology, exterior_facet_indices(topology))
+    entities = np.asarray(entities, np.int32).reshape(-1, 1 if kind.name == "cell" else 2)
+    return kind, entities[entities[:, 0] < len(cells)]
 
 
 def density_form(energy: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:

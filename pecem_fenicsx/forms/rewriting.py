@@ -3,7 +3,11 @@
 from collections.abc import Callable
 
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
@@ -75,6 +79,15 @@ def picard_derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     frozen = ufl.Coefficient(u.ufl_function_space())
     lagged = derivative(map_integrand_dags(_FrozenValues(u, frozen), form), u)
     return lagged if lagged.empty() else ufl.replace(lagged, {frozen: u})
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """The form with its estimated degrees set, so that its derivatives use the same points."""
+    integrals = []
+    for term in form.integrals():
+        degree = {"quadrature_degree": max(estimate_total_polynomial_degree(term), 1)}
+        integrals.append(term.reconstruct(metadata=degree | term.metadata()))
+    return ufl.Form(integrals)
 
 
 def with_integrands(form: ufl.Form, change: Callable[[Expr], Expr]) -> ufl.Form:

@@ -14,7 +14,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .rewriting import derivative, total
+from .rewriting import derivative, total, with_fixed_quadrature
 
 ONE = ufl.as_ufl(1)
 _NONLINEAR = 99
@@ -99,7 +99,11 @@ def _split_form(form: ufl.Form | None, splitter: "_Splitter") -> dict[Kind, ufl.
         for kind, part in splitter(integral.integrand()).items():
             if not isinstance(part, classes.Zero):
                 integrals.setdefault(kind, []).append(integral.reconstruct(part))
-    return {kind: ufl.Form(terms) for kind, terms in integrals.items()}
+    forms = {kind: ufl.Form(terms) for kind, terms in integrals.items()}
+    return {
+        kind: with_fixed_quadrature(form) if kind[0] == _NONLINEAR else form
+        for kind, form in forms.items()
+    }
 
 
 class _Splitter:

@@ -7,34 +7,37 @@ from ..systems.system import System
 from .backward_euler import BackwardEuler
 from .base import Context, State
 
-_MOST_HALVINGS, _MOST_STEPS = 12, 120
+_SMALLEST_SHARE, _MOST_STEPS = 2.0**-12, 200
+# A step that speeds the solution up by more than this is followed by a shorter one.
+_ACCELERATION = 1.3
 
 
-def blows_up(system: System, x: np.ndarray, start: float, dt: float) -> bool:
-    """Whether the equation itself has no solution over the next few steps.
+def blows_up(system: System, x: np.ndarray, start: float, end: float, dt: float) -> bool:
+    """Whether the equation itself, from a state at `start`, has no solution up to `end`.
 
-    Follows it with backward Euler, halving the step whenever that fails. In a blow-up the steps
-    shrink without end while the speed of the solution grows without bound.
+    Follows it with backward Euler, in steps that shrink as the solution speeds up. In a blow-up
+    they shrink without end, while the solution grows.
     """
     if system.is_linear("fg"):
         return False
-    state, time, step, context = State.at_rest(x), start, dt / 2, Context()
-    integrator = BackwardEuler().start(system, step, state, context)
-    speeds: list[float] = []
+    time, step, speeds = start, dt / 2, list[float]()
+    context, integrator, size = Context({"snes_rtol": 1e-5, "snes_max_it": 6}), None, system.norm(x)
     for _ in range(_MOST_STEPS):
-        if time >= start + 3 * dt:
-            return False
+        if time >= end or step < _SMALLEST_SHARE * dt:
+            break
+        state = State.at_rest(x)
         system.set_time(time + step)
+        integrator = integrator or BackwardEuler().start(system, step, state, context)
         try:
-            following = integrator.step(State.at_rest(state.x), time + step)
+            state = integrator.step(state, time + step)
         except DivergenceError:
-            step /= 2
-            if step < dt / 2**_MOST_HALVINGS and len(speeds) > 3:
-                break
-            integrator = BackwardEuler().start(system, step, state, context)
+            step, integrator = step / 4, None
             continue
-        if system.norm(following.x) < system.norm(state.x) and len(speeds) > 2:
-            speeds.clear()
-        state, time = following, time + step
-        speeds.append(following.motion**0.5 / step)
-    return len(speeds) > 3 and speeds[-1] > 10 * min(speeds)
+        x, time = state.x, time + step
+        speeds.append(state.motion**0.5 / step)
+        if len(speeds) > 1 and speeds[-1] > _ACCELERATION * speeds[-2]:
+            step, integrator = step / 2, None
+        if len(speeds) > 8 and speeds[-1] > 1000 * min(speeds[1:]) and step < dt / 64:
+            break
+    grew = len(speeds) > 3 and speeds[-1] > 10 * min(speeds) and system.norm(x) > size
+    return time < end and grew

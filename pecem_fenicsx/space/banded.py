@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..errors import InputError
 
-_FEW_LOADS = 12
+# Below these, LAPACK's column-by-column solves beat matrix products.
+_FEW_LOADS, _NARROW = 12, 16
 
 
 class BandedCholesky:
@@ -45,7 +46,7 @@ class BandedCholesky:
         solution = np.empty(loads.shape)
         if loads.size == 0:
             return solution
-        if loads.ndim == 1 or loads.shape[1] < _FEW_LOADS or len(self._band) == 1:
+        if loads.ndim == 1 or loads.shape[1] < _FEW_LOADS or len(self._band) <= _NARROW:
             solution[self._order] = lapack.dpbtrs(self._band, loads[self._order], lower=True)[0]
             return solution
         values = self.half_solve(loads)
@@ -62,8 +63,10 @@ class BandedCholesky:
         """Y = L^-1 P loads, so that Y^T Y = loads^T A^-1 loads."""
         values = loads[self._order]
         values = values.toarray() if scipy.sparse.issparse(values) else np.ascontiguousarray(values)
-        if values.size == 0 or len(self._band) == 1:
-            return values / self._band[0][:, None]
+        if values.size == 0:
+            return values
+        if len(self._band) <= _NARROW:
+            return lapack.dtbtrs(self._band, values, uplo="L")[0]
         before = None
         # Columns past the last one loaded so far are still zero.
         active = 0

@@ -65,6 +65,7 @@ def build_space(
     kappa = as_coefficient(V, "kappa", kappa)
     check_positive(V, "kappa", kappa)
     conditions = as_conditions(V, bcs)
+    labels = cell_labels(V.mesh, blocks)
     options = {
         "blocks": "tags" if isinstance(blocks, MeshTags) else np.asarray(blocks).tolist(),
         "modes": modes if modes == "auto" else int(modes),
@@ -76,7 +77,7 @@ def build_space(
     watch = Progress(V.mesh.comm, progress)
     with one_thread():
         with watch.stage("blocks"):
-            pieces = Pieces(V, make_partition(V.mesh, cell_labels(V.mesh, blocks)))
+            pieces = Pieces(V, make_partition(V.mesh, labels))
         space = _build(pieces, kappa, dirichlet_mask(V, conditions)[pieces.dofs], options, watch)
     if space.truncation_error > _WORRYING_TRUNCATION:
         warn(

@@ -70,6 +70,20 @@ class MultiscaleSpace:
         """Write the space to one file, which `load_space` reads on any number of ranks."""
         save_space(self, path)
 
+    def joined(self, broken: np.ndarray) -> fem.Function:
+        """A broken field as a function in V.
+
+        The copies of a dof differ by what was compressed or truncated. The stiffer side's copy
+        must win, or the contrast would amplify that difference.
+        """
+        return self.pieces.summed(broken * self.copy_weights)
+
+    @cached_property
+    def copy_weights(self) -> np.ndarray:
+        """Each broken dof's share of the stiffness at its dof."""
+        diagonal = self.fine_stiffness.diagonal()
+        return diagonal / self.pieces.summed(diagonal).x.array[self.pieces.dofs]
+
     def block_numbers(self) -> fem.Function:
         """The block of each cell, as a DG0 function."""
         cellwise = fem.functionspace(self.V.mesh, ("DG", 0))
@@ -136,16 +150,16 @@ class MultiscaleSpace:
 
 class _BasisShell:
     def __init__(self, space: MultiscaleSpace) -> None:
-        self._pieces, self._basis = space.pieces, space.basis
+        self._space, self._pieces, self._basis = space, space.pieces, space.basis
 
     def mult(self, _: PETSc.Mat, coarse: PETSc.Vec, fine: PETSc.Vec) -> None:
         whole = np.concatenate(self._pieces.comm.allgather(coarse.array_r))
-        values = self._pieces.joined(self._basis.prolong(whole)).x.array
+        values = self._space.joined(self._basis.prolong(whole)).x.array
         fine.array_w[:] = values[: fine.getLocalSize()]
 
     def multTranspose(self, _: PETSc.Mat, fine: PETSc.Vec, coarse: PETSc.Vec) -> None:
         load = fem.Function(self._pieces.V).x
         load.array[: fine.getLocalSize()] = fine.array_r
         load.scatter_forward()
-        share = self._basis.restrict((load.array / self._pieces.copies)[self._pieces.dofs])
+        share = self._basis.restrict(load.array[self._pieces.dofs] * self._space.copy_weights)
         coarse.array_w[:] = summed(self._pieces.comm, share)[slice(*coarse.getOwnershipRange())]

@@ -1,5 +1,6 @@
 """Grouping cells into blocks, and sharing the blocks out among the ranks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -60,14 +61,15 @@ def cell_labels(mesh: Mesh, blocks: Any) -> np.ndarray:
     """A label for each owned cell, from counts per axis, one count, or cell tags."""
     if isinstance(blocks, MeshTags):
         return _from_tags(mesh, blocks)
-    counts = [blocks] if np.ndim(blocks) == 0 else list(blocks)
+    per_axis = isinstance(blocks, Iterable)
+    counts = list(blocks) if per_axis else [blocks]
     whole = all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in counts)
-    if not whole or (np.ndim(blocks) > 0 and len(counts) != mesh.geometry.dim):
+    if not whole or (per_axis and len(counts) != mesh.geometry.dim):
         raise InputError(
             f"blocks must be {mesh.geometry.dim} positive counts (x first), one positive count, "
             f"or cell tags, not {blocks!r}."
         )
-    if np.ndim(blocks) == 0:
+    if not per_axis:
         return _from_graph(mesh, int(blocks))
     midpoints = in_unit_box(mesh, mesh.geometry.x)[cell_nodes(mesh)].mean(axis=1)
     # The nudge sends a midpoint on a cut to the same side however it was rounded.

@@ -66,7 +66,7 @@ class Pieces:
         return self.summed(np.ones(self.size)).x.array.copy()
 
     def joined(self, broken: np.ndarray) -> fem.Function:
-        """Average the copies of each dof, as for a field."""
+        """Average the copies of each dof."""
         field = self.summed(broken)
         field.x.array[:] /= self.copies
         return field

@@ -24,7 +24,7 @@ DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 8e-5, 3e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
 # One round of corrections removes most of an error this small; larger ones are followed up.
-_EASY_ERROR, _ERROR_GOAL = 0.05, 0.005
+_EASY_ERROR, _ERROR_GOAL = 0.05, 0.01
 _CHEAP_ROUNDS, _MOST_ROUNDS = 2, 5
 
 
@@ -169,6 +169,7 @@ class ProjectedModel:
                 if self.problem.is_unsteady:
                     self._survey(np.linspace(time, time + span, min(steps, _SURVEY_TIMES) + 1))
                 pilot = self._correct_residuals(time, span) if self._correct else None
+                self.enrichment.fine_solver = None
             if sampled:
                 with self._watch.stage("training"):
                     self.samples = thinned(pilot or self._pilot(time, span), self._most_samples)
@@ -208,7 +209,7 @@ class ProjectedModel:
             few = pilot[:1] + thinned(pilot[1:], self._most_samples * 2 // 3 - 1)
             samples = few if attempt == 0 else thinned(pilot, 12)
             # The errors of the first steps have most of the run to fade.
-            weights = [min(8 * (sample.time - time) / span, 1) ** 0.5 for sample in samples]
+            weights = [min(8 * (sample.time - time) / span, 1) ** 0.25 for sample in samples]
             loads = enrichment.residuals(samples, np.array(weights))
             if loads.shape[1] == 0:
                 return pilot

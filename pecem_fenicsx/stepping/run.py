@@ -63,7 +63,8 @@ class Run:
         self.watch = Progress(problem.comm, progress)
         self.outlook, self.failures, self.retrainings = (0, 0), 0, 0
         self._integrator: tuple[Any, Integrator] | None = None
-        self._growth = 0
+        self._surges = 0
+        self._calm: State | None = None
         problem.set_time(clock.start)
         self.initial_field = problem.u.copy()
         self.model = make_model(problem, space, correct_source, sampling, self.watch)
@@ -83,6 +84,7 @@ class Run:
                 "f or g is NaN or infinite at the initial state. Check their data, and guard any "
                 "division, root or logarithm in them."
             )
+        self._calm = self.state
         self._note(self.state)
         self._look_ahead()
         self.integrator()
@@ -120,7 +122,7 @@ class Run:
             try:
                 with self.watch.stage("steps"), np.errstate(all="ignore"):
                     self._step(by_caller)
-            except (DivergenceError, UnstableStepError) as error:
+            except (SteppingError, UnstableStepError) as error:
                 if self.model.rule is None:
                     raise self._explained(error) from None
                 self.model.stop_sampling()
@@ -144,9 +146,11 @@ class Run:
         if not math.isfinite(state.motion) or state.motion > 1e200:
             raise DivergenceError("The solution overflowed or became NaN")
         # Explicit reactions step over a blow-up, with increments that grow ever faster.
-        self._growth = self._growth + 1 if state.motion > 4 * self.state.motion > 0 else 0
-        if self._growth >= 3 and self._blows_up():
-            raise DivergenceError("The solution grew without bound")
+        self._surges = self._surges + 1 if state.motion > 4 * self.state.motion > 0 else 0
+        if state.motion < 1.5 * self.state.motion:
+            self._calm = self.state
+        if self._surges >= 2 and self._blows_up():
+            raise BlowUpError("The solution grew without bound")
         self._note(state)
         self.state = state
 
@@ -194,15 +198,18 @@ class Run:
         self._rewind()
 
     def _rewind(self) -> None:
-        self.state, self._growth = self.trusted, 0
+        self.state, self._surges, self._calm = self.trusted, 0, None
         self.record.rewind(self.state, self.time, self.clock.dt)
 
     def _blows_up(self) -> bool:
         if self.context.above_limit:
             return False
-        system = self.model.system
+        system, dt, calm = self.model.system, self.clock.dt, self._calm or self.state
+        if self.state.step - calm.step > 30:
+            calm = self.state
+        x, start = self.model.padded(calm.x), self.clock.time(calm.step)
         with preserved(self.problem), np.errstate(all="ignore"):
-            verdict = blows_up(system, self.model.padded(self.state.x), self.time, self.clock.dt)
+            verdict = blows_up(system, x, start, self.time + 3 * dt, dt)
         system.refresh()
         return verdict
 
@@ -211,7 +218,7 @@ class Run:
         error: SteppingError
         if isinstance(cause, UnstableStepError):
             error = DivergenceError(f"At t = {self.time:.6g} the problem has stiffened: {cause}")
-        elif self._blows_up():
+        elif isinstance(cause, BlowUpError) or self._blows_up():
             error = BlowUpError(
                 f"The solution blows up soon after t = {self.time:.6g}: it does so with smaller "
                 "steps too, so the cause is the equation, not the solver. End the run earlier, or "

@@ -155,10 +155,10 @@ class ProjectedSpace:
 
     def reconstruction(self) -> Callable[[np.ndarray], fem.Function]:
         """From x, of this space or from before an extension, to R x as a function in V."""
-        pieces, basis, layout = self.pieces, self.basis, self.layout
+        space, basis, layout = self.multiscale, self.basis, self.layout
 
         def field(x: np.ndarray) -> fem.Function:
             whole = layout.gather(x)
-            return pieces.joined(basis.prolong(np.pad(whole, (0, basis.size - len(whole)))))
+            return space.joined(basis.prolong(np.pad(whole, (0, basis.size - len(whole)))))
 
         return field

@@ -31,6 +31,7 @@ class Enrichment:
     Attributes:
         space: The space so far.
         sources: The changing sources that it is already corrected for, orthonormal.
+        fine_solver: The factors of `newton_loads`, until they are dropped.
     """
 
     def __init__(self, equations: Equations, space: ProjectedSpace, span: float) -> None:
@@ -39,6 +40,7 @@ class Enrichment:
         self._stiffness, self._fixed = space.multiscale.fine_stiffness, space.multiscale.fixed
         self._mass = space.forms.matrices(equations.compiled(equations.problem.mass))[0]
         self.sources = np.zeros((self._pieces.size, 0))
+        self.fine_solver: tuple[FineSpace, ErrorEquation] | None = None
         self.largest = {"boundary": 0.0, "source": 0.0}
 
     def _metric(self, functions: np.ndarray) -> np.ndarray:
@@ -136,7 +138,7 @@ class Enrichment:
         # A state that is nearly uniform has hardly any energy, but its errors still count in it.
         sizes = norms(self._comm, self._stiffness.__matmul__, states)
         sizes = np.maximum(sizes, 1e-4 * norms(self._comm, self._metric, states))
-        sizes = np.maximum(sizes, 0.05 * sizes.max())
+        sizes = np.maximum(sizes, 0.1 * sizes.max())
         usable = (sizes > 0) & np.isfinite(summed(self._comm, residuals.sum(axis=0)))
         return residuals[:, usable] * (weights[usable] / sizes[usable])
 
@@ -150,11 +152,14 @@ class Enrichment:
         That takes a fine factorisation. It is for problems whose operator is far from the
         space's: a p-Laplacian, or a run so short that mass outweighs diffusion.
         """
-        fine, pieces = FineSpace(self.equations), self._pieces
-        owned = len(fine.fixed)
-        self.equations.problem.set_time(sample.time)
-        state = self.space.reconstruction()(self.space.padded(sample.x)).x.array[:owned]
-        solve = ErrorEquation(fine.system(), state, self.span / 8)
+        pieces, owned = self._pieces, self._pieces.V.dofmap.index_map.size_local
+        if self.fine_solver is None or "f" in self.equations.nonlinear:
+            self.fine_solver = None
+            self.equations.problem.set_time(sample.time)
+            state = self.space.reconstruction()(self.space.padded(sample.x)).x.array[:owned]
+            fine = FineSpace(self.equations)
+            self.fine_solver = fine, ErrorEquation(fine.system(), state, self.span / 8)
+        fine, solve = self.fine_solver
         errors = [fine.field(solve(pieces.summed(r).x.array[:owned])) for r in residuals.T]
         return self._stiffness @ np.column_stack([error.x.array[pieces.dofs] for error in errors])
 

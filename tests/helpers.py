@@ -1,0 +1,101 @@
+"""Small problems that many tests share. They reuse a few forms, to spare the compiler."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import pecem_fenicsx as pecem
+
+
+def square(cells=24, cell_type="quadrilateral", degree=1, side=1.0, comm=MPI.COMM_WORLD):
+    corners, kind = [(0, 0), (side, side)], mesh.CellType[cell_type]
+    domain = mesh.create_rectangle(comm, corners, (cells, cells), kind)
+    return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def walls(V, value=0.0):
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    return [
+        fem.dirichletbc(value, dofs)
+        if isinstance(value, fem.Function)
+        else fem.dirichletbc(value, dofs, V)
+    ]
+
+
+def side(V, x, value):
+    dofs = fem.locate_dofs_geometrical(V, lambda points: np.isclose(points[0], x))
+    return fem.dirichletbc(value, dofs, V)
+
+
+def channels(contrast=1e4):
+    values = np.ones((24, 24))
+    values[8, 2:21] = values[3:20, 15] = values[19, 4:10] = contrast
+    return values
+
+
+def sines(x):
+    return 20 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+
+def diffusion(kappa, u):
+    return ufl.inner(kappa * ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
+
+
+@dataclass
+class Model:
+    """u_t = div(kappa grad u) + growth (u^3 - u) + source; a constant switches the reaction."""
+
+    V: fem.FunctionSpace
+    kappa: fem.Function
+    source: fem.Function
+    growth: fem.Constant
+    u: fem.Function
+    bcs: list
+
+    @property
+    def F(self):
+        return diffusion(self.kappa, self.u)
+
+    @property
+    def G(self):
+        return (self.growth * (self.u**2 / 2 - self.u**4 / 4) - self.source * self.u) * ufl.dx
+
+    def problem(self, **changes):
+        return pecem.Problem(self.u, **{"F": self.F, "G": self.G, "bcs": self.bcs} | changes)
+
+    def conductive(self, alpha, **changes):
+        """With f = -div(kappa alpha grad u)."""
+        flux = self.kappa * alpha * ufl.inner(ufl.grad(self.u), ufl.grad(ufl.TestFunction(self.V)))
+        return self.problem(F=None, f=flux * ufl.dx, **changes)
+
+    def space(self, **options):
+        return pecem.build_space(
+            self.V, self.kappa, **{"blocks": (4, 4), "bcs": self.bcs} | options
+        )
+
+    def error(self, solution, reference):
+        return pecem.relative_errors(solution.u, reference.u, self.kappa)[1]
+
+    def compare(self, problem=None, space=None, t_end=0.02, dt=5e-4, **options):
+        """The multiscale solution, and its energy error against the fine one."""
+        problem = problem or self.problem()
+        solution = pecem.solve(problem, space or self.space(), t_end=t_end, dt=dt, **options)
+        return solution, self.error(solution, pecem.solve(problem, self.V, t_end=t_end, dt=dt))
+
+
+def model(V=None, values=None, source=sines, growth=10.0, bcs=None):
+    V = V or square()
+    kappa = pecem.cell_field(V.mesh, channels() if values is None else values)
+    load = fem.Function(kappa.function_space)
+    load.interpolate(source)
+    bcs = walls(V) if bcs is None else bcs
+    return Model(V, kappa, load, fem.Constant(V.mesh, growth), fem.Function(V), bcs)
+
+
+PLAIN = {"correct_source": False, "sampling": None}

@@ -1,0 +1,78 @@
+"""Splitting keeps a form's value, and Jacobians are derivatives."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import model, square
+from ufl import dx, grad, inner
+
+import pecem_fenicsx as pecem
+from pecem_fenicsx.progress import Progress
+from pecem_fenicsx.stepping.models import make_model
+from pecem_fenicsx.systems.fine import FineSpace
+from pecem_fenicsx.systems.system import Equations
+
+
+def test_split_forces_and_energies_equal_the_whole():
+    V = square(4)
+    u, t, x = fem.Function(V), fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)
+    measure, boundary = dx(degree=6), ufl.ds(degree=6)
+    slope = ufl.as_vector([u.dx(0), 3 * u.dx(1)])
+    F = (inner(slope, slope) * (1 + t) + ufl.sqrt(1 + inner(grad(u), grad(u))) ** 3) * measure
+    G = ((u**2 - x[0]) ** 2 / (2 + t) + ufl.conditional(t > 0.5, x[1] * u, 0)) * measure
+    G += ufl.sin(x[0] - t) * u * (1 + u) * measure + (u - ufl.cos(t)) ** 2 * boundary
+    problem = pecem.Problem(u, F=F, G=G, time=t)
+    system = FineSpace(Equations(problem)).system()
+    energy, force = fem.form(F + G), fem.form(ufl.derivative(F + G, u))
+    for time in (0.2, 0.9):
+        system.set_time(time)
+        u.x.array[:] = state = np.random.default_rng(0).normal(size=len(u.x.array))
+        assert system.energy(state) == pytest.approx(fem.assemble_scalar(energy), 1e-12)
+        assert system.force(state) == pytest.approx(fem.assemble_vector(force).array, 1e-10)
+
+
+def test_a_switched_source_is_assembled_only_once():
+    setting = model()
+    t = fem.Constant(setting.V.mesh, 0.0)
+    G = -ufl.conditional(t > 1, setting.source, 0) * ufl.sin(t) * setting.u * dx
+    split = setting.problem(G=G, time=t).split("g", [])
+    assert split.rest is None
+    assert all(term.factor is not None for term in split.loads)
+
+
+def test_small_powers_become_products():
+    setting = model()
+    F = setting.kappa * inner(grad(setting.u), grad(setting.u)) ** 1.5 * dx
+    assert "Power" not in repr(setting.problem(F=F).force())
+
+
+@pytest.mark.parametrize("projected", [False, True])
+@pytest.mark.parametrize("kind", ["conductivity", "p-laplacian"])
+def test_jacobians_match_finite_differences(kind, projected):
+    setting = model()
+    slope = inner(grad(setting.u), grad(setting.u))
+    problem = (
+        setting.conductive(1 + setting.u**2)
+        if kind == "conductivity"
+        else setting.problem(F=setting.kappa * slope**1.5 / 3 * dx)
+    )
+    space = setting.space() if projected else setting.V
+    fitted = make_model(problem, space, False, None, Progress(problem.comm))
+    x, direction = np.random.default_rng(1).normal(size=(2, len(fitted.initial_state(1.0))))
+    system, step = fitted.system, 1e-4
+    difference = (
+        (system.force(x + step * direction) - system.force(x - step * direction)) / 2 / step
+    )
+    error = system.jacobian(x) @ direction - difference
+    assert np.linalg.norm(error) < 1e-5 * np.linalg.norm(difference)
+    assert system.jacobian(0 * x).is_finite()
+
+
+def test_picard_freezes_alpha():
+    setting = model()
+    u = setting.u
+    system = FineSpace(Equations(setting.conductive(1 + u**2, G=None))).system()
+    x = np.random.default_rng(2).normal(size=len(u.x.array))
+    # f(u) = A(u) u, so the frozen Jacobian gives the force itself.
+    assert system.jacobian(x, kind="picard") @ x == pytest.approx(system.force(x))

@@ -1,0 +1,111 @@
+"""A few weighted cells stand for all, or the run notices."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import model, square
+
+import pecem_fenicsx as pecem
+from pecem_fenicsx.forms.assembly import LocalSpace
+from pecem_fenicsx.stepping import models
+from pecem_fenicsx.systems.recycling import RecycledProduct
+from pecem_fenicsx.training.nnls import sparse_weights
+
+TIMES = {"t_end": 0.04, "dt": 4e-4}
+
+
+@pytest.fixture(scope="module")
+def setting():
+    return model(square(72))
+
+
+@pytest.fixture(scope="module")
+def space(setting):
+    return setting.space(blocks=(3, 3))
+
+
+def problem_of(kind, setting):
+    u, v = setting.u, ufl.TestFunction(setting.V)
+    if kind == "conductivity":
+        return setting.conductive(1 + u**2)
+    if kind == "p-laplacian":
+        return setting.problem(
+            F=setting.kappa * ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 / 3 * ufl.dx
+        )
+    if kind == "oscillating":
+        a1 = fem.Function(setting.kappa.function_space)
+        a1.interpolate(lambda x: 2 * np.cos(20 * np.pi * x[0]) * np.cos(20 * np.pi * x[1]))
+        return setting.problem(G=None, g=-(1 + ufl.cos(a1 * u) + setting.source) * v * ufl.dx)
+    t = fem.Constant(setting.V.mesh, 0.0)
+    late = ufl.conditional(t > 0.02, setting.source, 0)
+    return setting.conductive(1 + u**2, G=-late * u * ufl.dx, time=t)
+
+
+@pytest.mark.parametrize("kind", ["conductivity", "p-laplacian", "oscillating", "switched on"])
+def test_sampling_hardly_moves_the_solution(kind, setting, space):
+    problem = problem_of(kind, setting)
+    sampled, full = (pecem.solve(problem, space, **TIMES, sampling=s) for s in ("auto", None))
+    assert 0 < sampled.stats.sampled_cells < 72**2 / 3
+    assert setting.error(sampled, full) < 1e-4
+    if problem.has_energy:
+        assert sampled.energy == pytest.approx(full.energy, abs=1e-4 * np.ptp(full.energy))
+
+
+def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, monkeypatch):
+    problem = problem_of("conductivity", setting)
+    full = pecem.solve(problem, space, **TIMES, sampling=None, save_at=[0.03])
+    retrain = models.ProjectedModel.retrain
+
+    def on_the_first_sample(self, more):
+        self.samples = self.samples if more else self.samples[:1]
+        retrain(self, more)
+
+    monkeypatch.setattr(models.ProjectedModel, "retrain", on_the_first_sample)
+    sampled = pecem.solve(problem, space, **TIMES, save_at=[0.03])
+    assert sampled.stats.retrainings > 0
+    assert len(sampled.speed) == 101
+    assert pecem.relative_errors(sampled.at(0.03), full.at(0.03), setting.kappa)[1] < 1e-4
+
+
+def test_a_step_between_checks_assembles_only_the_rule(setting, space, monkeypatch):
+    stepper = pecem.Stepper(setting.problem(), space, 4e-4)
+    for _ in range(20):
+        stepper.advance()
+    sizes, vector = [], LocalSpace.vector
+    monkeypatch.setattr(
+        LocalSpace, "vector", lambda self, form: sizes.append(self.size) or vector(self, form)
+    )
+    for _ in range(30):
+        stepper.advance()
+    assert 0 < max(sizes) < space.pieces.size / 4
+
+
+def test_a_sweep_reuses_projections_and_is_never_stale(space, setting, monkeypatch):
+    problem = setting.problem()
+    pecem.solve(problem, space, **TIMES)
+    monkeypatch.setattr(space.projections, "project", lambda _: pytest.fail("projected again"))
+    try:
+        for setting.growth.value in (3.0, 25.0):
+            assert setting.compare(problem, space, **TIMES)[1] < 0.005
+    finally:
+        setting.growth.value = 10.0
+
+
+def test_weights_are_few_positive_and_fit():
+    random = np.random.default_rng(0)
+    columns = random.random((40, 8)) @ random.random((8, 200))
+    target = columns.sum(axis=1)
+    weights = sparse_weights(columns, target, 1e-6, np.ones(200))
+    assert weights.min() >= 0
+    assert np.count_nonzero(weights) <= 8
+    assert np.linalg.norm(columns @ weights - target) <= 1e-6
+
+
+def test_recycled_products_are_right_and_few():
+    matrix, calls = np.random.default_rng(0).normal(size=(30, 60)), []
+    product = RecycledProduct(lambda x: calls.append(1) or matrix @ x, 60, 30)
+    for time in np.linspace(0, 1, 300):
+        x = np.exp(-time * np.arange(60))
+        assert product(x, 1e-9) == pytest.approx(matrix @ x, abs=1e-7)
+    assert len(calls) < 60
