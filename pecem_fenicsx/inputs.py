@@ -21,13 +21,17 @@ class Snapshot:
     """The values that a problem's constants, functions and boundary data have now."""
 
     def __init__(self, problem: Problem) -> None:
-        self._comm, self._inputs = problem.comm, problem.inputs()
+        self._comm = problem.comm
         clock = [] if problem.time is None else [problem.time]
-        items = [*self._inputs, *clock, *(bc.g for bc in problem.bcs)]
+        # A condition gives back the compiled core of its value, so that is what to compare.
+        cores = [item._cpp_object for item in clock]
+        self._inputs = problem.inputs()
+        self._inputs += [bc.g for bc in problem.bcs if not any(bc.g is core for core in cores)]
+        items = [*self._inputs, *clock]
         self._arrays = [(values_of(item), values_of(item).copy()) for item in items]
 
     def changed(self, ignored: Collection[Any] = ()) -> list[Any]:
-        """The inputs of the forms that differ, on any rank, from the snapshot."""
+        """The inputs and boundary values that differ, on any rank, from the snapshot."""
         skipped = {id(item) for item in ignored}
         flags = [
             id(item) not in skipped and not np.array_equal(*pair)

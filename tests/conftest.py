@@ -20,12 +20,14 @@ def mpirun():
     """Run `python ARGUMENTS` on some ranks, under a time-out."""
 
     def run(ranks, *arguments, timeout=200, check=True, env=None, cwd=None):
+        # Scripts in tests/ranks import the shared helpers.
+        path = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
         result = subprocess.run(
             mpi_command(ranks, *arguments),
             capture_output=True,
             text=True,
             timeout=timeout + 10,
-            env={**os.environ, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})},
+            env={**os.environ, "MPIEXEC_TIMEOUT": str(timeout), "PYTHONPATH": path, **(env or {})},
             cwd=cwd,
         )
         assert not check or result.returncode == 0, result.stdout + result.stderr

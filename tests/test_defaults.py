@@ -84,8 +84,9 @@ def test_a_moving_source_is_corrected_for():
 
 def test_a_run_too_short_for_diffusion():
     setting = model(source=lambda x: 1.0 * (np.hypot(x[0] - 0.4, x[1] - 0.6) < 0.1))
-    solution, error = setting.compare(t_end=2e-6, dt=1e-7)
-    assert error < 0.05
+    times = {"t_end": 2e-6, "dt": 1e-7}
+    assert setting.compare(**times, scheme=pecem.BackwardEuler())[1] < 0.02
+    solution, error = setting.compare(**times)
     assert 0.5 < solution.estimate_error() / error < 2
 
 

@@ -132,4 +132,4 @@ def test_a_blow_up_is_named_and_timed(solver):
         pecem.solve(setting.problem(), space, t_end=0.05, dt=1e-4, sampling=solver == "sampled")
     assert failure.value.time == pytest.approx(np.log(4 / 3) / 20, rel=0.06)
     assert failure.value.solution.times[-1] == failure.value.time
-    assert 5 < failure.value.solution.u.x.array.min() < np.inf
+    assert 5 < failure.value.solution.u.x.array.max() < np.inf

@@ -24,15 +24,11 @@ _REASONS = PETSc.SNES.ConvergedReason
 class _Strategy(NamedTuple):
     keeps_jacobian: bool
     line_search: str
-    iterations: int
 
 
 # Tried in turn. The first is the fast one, and the only one that starts from the prediction.
-_STRATEGIES = (
-    _Strategy(True, "none", 15),
-    _Strategy(False, "none", 80),
-    _Strategy(False, "bt", 80),
-)
+_STRATEGIES = (_Strategy(True, "none"), _Strategy(False, "none"), _Strategy(False, "bt"))
+_MOST_ITERATIONS, _MOST_QUICK_ITERATIONS = 80, 15
 
 
 class Increment(NamedTuple):
@@ -81,7 +77,9 @@ class ImplicitSolver:
         options = self._context.petsc_options
         if not self._linear and "snes_linesearch_type" not in options:
             self._snes.getLineSearch().setType(self._strategy.line_search)
-        self._snes.setTolerances(max_it=int(options.get("snes_max_it", self._strategy.iterations)))
+        most = int(options.get("snes_max_it", _MOST_ITERATIONS))
+        quick = self._strategy.keeps_jacobian
+        self._snes.setTolerances(max_it=min(most, _MOST_QUICK_ITERATIONS) if quick else most)
         self._sizes: list[float] = []
         with self._callbacks():
             self._snes.solve(None, self._x)

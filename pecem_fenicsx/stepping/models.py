@@ -52,6 +52,9 @@ class FineModel:
     def follow_data(self) -> None:
         pass
 
+    def stop_sampling(self) -> None:
+        pass
+
     def padded(self, x: np.ndarray) -> np.ndarray:
         return x
 
@@ -68,7 +71,8 @@ def _changed_by_update(equations: Equations, time: float, span: float) -> list[A
             problem.set_time(time + share * span)
             found += before.changed(found)
         before.restore()
-    return found[len(equations.varying) :]
+    inputs = {id(item) for item in problem.inputs()}
+    return [item for item in found[len(equations.varying) :] if id(item) in inputs]
 
 
 class ProjectedModel:
@@ -140,9 +144,6 @@ class ProjectedModel:
     def vary(self, inputs: list[Any]) -> None:
         """Treat these inputs as changing from now on."""
         self.equations = self.enrichment.equations = Equations(self.problem, inputs)
-        if self.problem.update is None and self.equations.rest_depends_on(inputs):
-            # Steps cannot be repeated with data that only the caller knows.
-            self.sampling, self.rule = False, None
         with self._watch.stage("corrections"):
             if self._correct:
                 self.enrichment.correct(self.enrichment.new_sources(moving_only=False))
@@ -210,7 +211,9 @@ class ProjectedModel:
             samples = few if attempt == 0 else thinned(pilot, 12)
             # The errors of the first steps have most of the run to fade.
             weights = [min(8 * (sample.time - time) / span, 1) ** 0.25 for sample in samples]
-            loads = enrichment.residuals(samples, np.array(weights))
+            # Where the cheap rounds did not do, small early states count in full too.
+            floor = 0.1 if attempt < _CHEAP_ROUNDS else 0.01
+            loads = enrichment.residuals(samples, np.array(weights), floor)
             if loads.shape[1] == 0:
                 return pilot
             before, roughness = roughness, enrichment.roughness(loads)

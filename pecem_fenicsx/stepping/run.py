@@ -68,7 +68,7 @@ class Run:
         problem.set_time(clock.start)
         self.initial_field = problem.u.copy()
         self.model = make_model(problem, space, correct_source, sampling, self.watch)
-        self._data = Snapshot(problem)
+        self._data, self._changing = Snapshot(problem), list[Any]()
 
     @property
     def time(self) -> float:
@@ -138,7 +138,7 @@ class Run:
         if by_caller or self.problem.is_unsteady:
             self.problem.set_time(time)
             if by_caller or self.problem.update is not None:
-                self._notice_changes()
+                self._notice_changes(by_caller)
             self.model.follow_data()
             self.model.system.refresh()
         integrator = self.integrator()
@@ -154,15 +154,22 @@ class Run:
         self._note(state)
         self.state = state
 
-    def _notice_changes(self) -> None:
-        varying = self.model.equations.varying
-        if changed := self._data.changed(varying):
-            mass = self.problem.mass
-            if {*map(id, changed)} & {*map(id, (*mass.constants(), *mass.coefficients()))}:
-                raise InputError("The capacity changed during the run. Start a new run for it.")
-            self.model.vary([*varying, *changed])
-            if self.problem.update is None:
-                self.trusted = self.state
+    def _notice_changes(self, by_caller: bool) -> None:
+        """Stop relying on what has turned out to change."""
+        if not (changed := self._data.changed(self._changing)):
+            return
+        self._changing += changed
+        names, mass = {*map(id, changed)}, self.problem.mass
+        if names & {*map(id, (*mass.constants(), *mass.coefficients()))}:
+            raise InputError("The capacity changed during the run. Start a new run for it.")
+        known = {*map(id, varying := self.model.equations.varying)}
+        if inputs := [item for item in self.problem.inputs() if id(item) in names - known]:
+            self.model.vary([*varying, *inputs])
+        if by_caller and self.problem.update is None:
+            # Steps cannot be repeated with data that only the caller knew, nor were those foreseen.
+            self.model.stop_sampling()
+            self.model.follow_data()
+            self._look_ahead()
 
     def _note(self, state: State) -> None:
         potential = self.model.system.energy(state.x) if self.problem.has_energy else None

@@ -54,12 +54,6 @@ class Equations:
             return picard_derivative(split.rest, u)
         return split.rest if kind == "force" else derivative(split.rest, u)
 
-    def rest_depends_on(self, inputs: Collection[Any]) -> bool:
-        """Whether any of these constants or functions occurs in the rest."""
-        forms = [split.rest for split in self.parts.values() if split.rest is not None]
-        used = {id(item) for form in forms for item in (*form.constants(), *form.coefficients())}
-        return any(id(item) in used for item in inputs)
-
     @cached_property
     def loads(self) -> list[Term]:
         """The loads of both f and g."""

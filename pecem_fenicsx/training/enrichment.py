@@ -114,8 +114,11 @@ class Enrichment:
         column = values[:, None]
         return self._stiffness @ column / norms(self._comm, self._metric, column)
 
-    def residuals(self, samples: list[Sample], weights: np.ndarray) -> np.ndarray:
-        """The weighted fine residuals of some states, each relative to the norm of its state."""
+    def residuals(self, samples: list[Sample], weights: np.ndarray, floor: float) -> np.ndarray:
+        """The weighted fine residuals of some states, each relative to the norm of its state.
+
+        No norm counts as less than `floor` times the largest.
+        """
         equations, forms = self.equations, self.space.forms
         rest = CellSum(equations, self.space, None)
         gather = self.space.layout.gather
@@ -138,7 +141,7 @@ class Enrichment:
         # A state that is nearly uniform has hardly any energy, but its errors still count in it.
         sizes = norms(self._comm, self._stiffness.__matmul__, states)
         sizes = np.maximum(sizes, 1e-4 * norms(self._comm, self._metric, states))
-        sizes = np.maximum(sizes, 0.1 * sizes.max())
+        sizes = np.maximum(sizes, floor * sizes.max())
         usable = (sizes > 0) & np.isfinite(summed(self._comm, residuals.sum(axis=0)))
         return residuals[:, usable] * (weights[usable] / sizes[usable])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DivergenceError
-from ..linalg import Matrix
+from ..linalg import Matrix, dot
 from ..schemes.backward_euler import BackwardEuler
 from ..schemes.base import Context, State
 from ..systems.projected import ProjectedSpace
@@ -50,7 +50,7 @@ def pilot_run(
     system, changing = System(equations, space, rest), equations.problem.is_unsteady
     samples: list[Sample] = []
     state, time = State.at_rest(x), start
-    context = Context({"snes_rtol": 1e-5})
+    context = Context({"snes_rtol": 1e-5, "snes_max_it": 40})
     try:
         for share, repeats in _CHANGING_DATA if changing else _STEADY_DATA:
             dt = share * span
@@ -60,12 +60,23 @@ def pilot_run(
                 time += dt
                 system.set_time(time)
                 state = integrator.step(state, time)
-                if not np.isfinite(state.motion):
+                sample = Sample(time, state.x, state.increment / dt)
+                steady = bool(samples) and not changing
+                if not np.isfinite(state.motion) or (
+                    steady and _astray(system, samples[-1], sample)
+                ):
                     return samples
-                samples.append(Sample(time, state.x, state.increment / dt))
+                samples.append(sample)
     except DivergenceError:
         pass  # The real run will meet the cause too, and name it.
     return samples
+
+
+def _astray(system: System, before: Sample, after: Sample) -> bool:
+    """Whether a step has surged or turned back, as one that is too long does near a blow-up."""
+    old, new = system.norm(before.rate), system.norm(after.rate)
+    moving = new * (after.time - before.time) > 1e-3 * system.norm(after.x)
+    return moving and (new > 3 * old or dot(system.comm, before.rate, system.mass @ after.rate) < 0)
 
 
 def thinned(samples: list[Sample], most: int) -> list[Sample]:

@@ -1,0 +1,41 @@
+"""Build, solve and drop, many times. Prints the growth of the peak memory, in MB."""
+
+import gc
+import resource
+import sys
+
+from mpi4py import MPI
+
+from helpers import model, square
+
+import pecem_fenicsx as pecem
+
+
+def free_communicators():
+    taken = []
+    try:
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+marks, rounds = [], int(sys.argv[1])
+for number in range(rounds):
+    setting = model(square(12))
+    problem = setting.problem()
+    solution = pecem.solve(
+        problem, setting.space(blocks=(2, 2)), t_end=0.02, dt=1e-3, sampling=True
+    )
+    solution.estimate_error()
+    pecem.solve(problem, setting.V, t_end=2e-3, dt=1e-3)
+    if number in (rounds // 4, rounds - 1):
+        gc.collect()
+        marks.append(
+            (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, free_communicators())
+        )
+if MPI.COMM_WORLD.rank == 0:
+    print(marks[1][0] - marks[0][0], marks[0][1] - marks[1][1])

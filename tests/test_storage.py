@@ -1,0 +1,184 @@
+"""Saved spaces and checkpoints."""
+
+import json
+import os
+import shutil
+import signal
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from helpers import channels, model, side, square
+from ranks import stored
+
+import pecem_fenicsx as pecem
+from pecem_fenicsx.space import saving
+
+FIXTURES, SCRIPT = Path(__file__).parent / "data" / "format-1", stored.__file__
+TIMES = {"t_end": 0.01, "dt": 5e-4}
+# What the fixture holds for its first saved time.
+FIRST_SAVED_SUM = 24.334148171063582
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    setting, path = model(), tmp_path_factory.mktemp("space") / "space.pecem"
+    (space := setting.space()).save(path)
+    return path, setting, pecem.solve(setting.problem(), space, **TIMES)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    setting, problem = stored.setting_and_problem()
+    spaces = {"fine": setting.V, "coarse": setting.space(blocks=(2, 2))}
+    return {kind: stored.numbers(stored.solve(problem, space)) for kind, space in spaces.items()}
+
+
+def load(path, setting):
+    return pecem.load_space(path, setting.V, setting.kappa, bcs=setting.bcs)
+
+
+def by_position(function):
+    points = np.round(function.function_space.tabulate_dof_coordinates(), 9)
+    return function.x.array[np.lexsort(points.T)]
+
+
+def test_a_space_loads_onto_a_renumbered_mesh_and_saves_again(saved, tmp_path):
+    path, original, expected = saved
+    old, random = original.V.mesh, np.random.default_rng(0)
+    nodes = random.permutation(len(old.geometry.x))
+    cells = np.argsort(nodes)[random.permutation(old.geometry.dofmaps[0])][:, [1, 3, 0, 2]]
+    element = old.ufl_domain().ufl_coordinate_element()
+    domain = mesh.create_mesh(MPI.COMM_WORLD, cells, element, old.geometry.x[nodes, :2])
+    setting = model(fem.functionspace(domain, ("Lagrange", 1)))
+    load(path, setting).save(tmp_path / "again")
+    solution = pecem.solve(setting.problem(), load(tmp_path / "again", setting), **TIMES)
+    assert by_position(solution.u) == pytest.approx(by_position(expected.u), abs=1e-9)
+
+
+def test_a_space_for_something_else_is_refused(saved):
+    path, setting, _ = saved
+    nudged = channels()
+    nudged[2, 3] = 1.0001
+    for other, message in [
+        (model(values=nudged), "another kappa"),
+        (model(values=2 * channels()), "another kappa"),
+        (model(square(12)), "another mesh"),
+        (model(square(side=2.0)), "another mesh"),
+        (model(square(degree=2)), "another element"),
+        (model(setting.V, bcs=[side(setting.V, 0, 0.0)]), "other Dirichlet dofs"),
+    ]:
+        with pytest.raises(pecem.StorageError, match=message):
+            load(path, other)
+
+
+def test_any_damage_is_refused(saved, tmp_path):
+    path, setting, _ = saved
+    whole, random = path.read_bytes(), np.random.default_rng(0)
+    for place in [
+        0,
+        8,
+        len(whole) - 1,
+        len(whole) - 9,
+        len(whole) - 40,
+        *random.integers(len(whole), size=12),
+    ]:
+        flipped = whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
+        for content in (flipped, whole[:place]):
+            (tmp_path / "damaged").write_bytes(content)
+            with pytest.raises(pecem.StorageError, match="damaged"):
+                load(tmp_path / "damaged", setting)
+
+
+def test_a_newer_format_and_a_missing_file_are_named(saved, tmp_path, monkeypatch):
+    path, setting, _ = saved
+    monkeypatch.setattr(saving, "VERSION", 99)
+    load(path, setting).save(tmp_path / "newer")
+    for name, message in (("newer", "version 99"), ("absent", "No such file")):
+        with pytest.raises(pecem.StorageError, match=message):
+            load(tmp_path / name, setting)
+
+
+def test_a_full_disk_leaves_the_last_good_file(saved, tmp_path, monkeypatch):
+    path, setting, _ = saved
+    copy = Path(shutil.copy(path, tmp_path))
+
+    def no_space(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", no_space)
+    with pytest.raises(pecem.StorageError, match="No space left"):
+        setting.space(blocks=(2, 2)).save(copy)
+    assert list(tmp_path.iterdir()) == [copy]
+    assert copy.read_bytes() == path.read_bytes()
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(saved, tmp_path):
+    path, setting, expected = saved
+    space, checkpoint = load(path, setting), tmp_path / "run"
+    options = TIMES | {"checkpoint": checkpoint}
+    pecem.solve(setting.problem(), space, **options | {"t_end": 0.005})
+    for problem, where, changes, message in [
+        (model(setting.V, growth=11.0).problem(), space, {}, "its g differs"),
+        (model(setting.V, channels() + 0.01).problem(), space, {}, "its f differs"),
+        (setting.problem(), setting.space(blocks=(3, 3)), {}, "another space"),
+        (setting.problem(), setting.V, {}, "multiscale"),
+        (setting.problem(), space, {"dt": 1e-3}, "dt = 0.0005"),
+        (setting.problem(), space, {"t_end": 0.001}, "past t_end"),
+        (setting.problem(), space, {"checkpoint": path}, "holds a space"),
+        (setting.problem(), space, {"checkpoint": path / "below"}, "Cannot write"),
+    ]:
+        with pytest.raises(pecem.StorageError, match=message):
+            pecem.solve(problem, where, **options | changes)
+    extended = pecem.solve(setting.problem(), space, **options)
+    assert extended.u.x.array == pytest.approx(expected.u.x.array, abs=1e-9)
+    assert extended.energy == pytest.approx(expected.energy)
+    assert extended.estimate_error() == pytest.approx(expected.estimate_error(), rel=1e-3)
+
+
+def kills():
+    random = np.random.default_rng(0)
+    for number in range(20):
+        event, ranks = ("step", "write")[number % 2], [1, 2, 1, 3][number // 2 % 4]
+        moment = ("SIGKILL", random.integers(3, 58 if event == "step" else 28), event)
+        marks = [] if number < 3 else [pytest.mark.slow]
+        yield pytest.param("coarse", moment, ranks, 1 + number % 3, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("kind", "moment", "ranks", "ranks_after"),
+    [
+        *kills(),
+        ("fine", ("SIGTERM", 30, "step"), 2, 1),
+        pytest.param("coarse", ("SIGINT", 22, "step"), 1, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_stopped_run_resumes(kind, moment, ranks, ranks_after, uninterrupted, mpirun, tmp_path):
+    stopped = mpirun(ranks, SCRIPT, tmp_path, kind, *moment, check=False)
+    assert stopped.returncode != 0
+    assert (tmp_path / "run.pecem").exists() or moment[2] == "write", stopped.stderr
+    if moment[0] != signal.SIGKILL.name:
+        assert f'"state": [{moment[1]},'.encode() in (tmp_path / "run.pecem").read_bytes()
+    resumed = json.loads(mpirun(ranks_after, SCRIPT, tmp_path, kind).stdout)
+    assert resumed == pytest.approx(uninterrupted[kind], rel=1e-7)
+
+
+@pytest.mark.slow
+def test_saved_on_two_ranks_and_loaded_on_one_and_three(mpirun, tmp_path):
+    results = []
+    for ranks in (2, 1, 3):
+        results.append(json.loads(mpirun(ranks, SCRIPT, tmp_path, "coarse").stdout))
+        (tmp_path / "run.pecem").unlink()
+    assert results[1:] == [pytest.approx(results[0], rel=1e-8)] * 2
+
+
+def test_format_1_still_opens(uninterrupted, tmp_path):
+    setting, problem = stored.setting_and_problem()
+    checkpoint = shutil.copy(FIXTURES / "run.pecem", tmp_path)
+    solution = stored.solve(problem, load(FIXTURES / "space.pecem", setting), checkpoint=checkpoint)
+    # Later releases may train differently, so this holds to the accuracy of the method.
+    assert stored.numbers(solution) == pytest.approx(uninterrupted["fine"], rel=0.01)
+    assert stored.numbers(solution)[0] == pytest.approx(FIRST_SAVED_SUM, rel=1e-10)
