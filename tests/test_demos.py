@@ -1,0 +1,86 @@
+"""Each demo, run as a user runs it, draws its picture and prints the right numbers."""
+
+from pathlib import Path
+
+import pytest
+
+DEMOS = Path(__file__).parent.parent / "demos"
+
+
+@pytest.fixture
+def demo(mpirun, tmp_path):
+    """Run a demo, check that it drew its picture, and return its numbers by label."""
+
+    def run(name, *arguments, ranks=1):
+        output = mpirun(ranks, DEMOS / f"{name}.py", *arguments, cwd=tmp_path).stdout
+        assert (tmp_path / "results" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        lines = [line.split(": ") for line in output.splitlines()]
+        numbers = {label: float(number) for label, number in lines}
+        assert len(numbers) == len(lines), "more than one rank printed"
+        return numbers
+
+    return run
+
+
+def assert_accurate_and_well_estimated(numbers, bound):
+    assert numbers["energy error"] < bound
+    assert 0.5 < numbers["estimated error"] / numbers["energy error"] < 2
+
+
+def test_allen_cahn_follows_the_fine_solution_and_loses_energy(demo):
+    numbers = demo("allen_cahn")
+    assert numbers["energy error"] < 0.02
+    assert numbers["largest energy change in a step"] < 0
+    assert numbers["unknowns"] < numbers["fine unknowns"] / 10
+
+
+def test_richards_follows_the_fine_solution_and_keeps_its_water(demo):
+    numbers = demo("richards")
+    assert numbers["energy error"] < 0.02
+    assert abs(numbers["relative change of water"]) < 1e-4
+
+
+def test_sweep_meets_the_exact_integral(demo):
+    assert demo("sweep")["largest error of the integral"] < 0.01
+
+
+@pytest.mark.slow
+def test_p_laplacian(demo):
+    assert_accurate_and_well_estimated(demo("p_laplacian"), 0.02)
+
+
+@pytest.mark.slow
+def test_forchheimer_resolves_the_effect_of_inertia(demo):
+    numbers = demo("forchheimer")
+    assert numbers["energy error"] < 0.02
+    assert numbers["energy error"] < numbers["energy error of Darcy's law"] / 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["spe10_wells", "fractures"])
+def test_demo_on_its_own_medium(demo, name):
+    assert_accurate_and_well_estimated(demo(name), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "file"),
+    [("spe10_wells", "spe10/layer-85.txt"), ("fractures", "meshes/complex_equi_coarse_tri.msh")],
+)
+def test_demo_on_a_public_file(demo, public_data, name, file):
+    assert_accurate_and_well_estimated(demo(name, public_data / file), 0.02)
+
+
+@pytest.mark.slow
+def test_channels_3d_on_two_ranks(demo):
+    numbers = demo("channels_3d", ranks=2)
+    assert numbers["ranks"] == 2
+    assert numbers["energy error"] < 0.02
+
+
+@pytest.mark.slow
+def test_only_forward_euler_pays_for_contrast(demo):
+    numbers = demo("stable_step")
+    assert 1e5 < numbers["fall of forward Euler's step"] < 2e6
+    assert numbers["spread of the split scheme's step"] < 2
+    assert numbers["smallest ratio of step to bound"] >= 1
