@@ -7,6 +7,11 @@ from pecem_fenicsx.cases.setups import set_up
 
 HEADER = ["functions", "promoted", "error %", "estimate %", "backward Euler, error %"]
 HEADER += ["moved by sampling", "largest error % at 10 and 100 dt"]
+QUICK_FINE = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "nd",
+}
 
 
 def errors(case, contrast=1e4, layer=None):
@@ -22,11 +27,11 @@ def errors(case, contrast=1e4, layer=None):
     def distance(solution, reference):
         return pecem.relative_errors(solution.u, reference.u, setup.kappa)[1]
 
-    fine, split = run(problem.V), run(space)
+    fine, split = run(problem.V, petsc_options=QUICK_FINE), run(space)
     implicit = run(space, scheme=pecem.BackwardEuler())
-    large = max(distance(run(space, factor), run(problem.V, factor)) for factor in (10, 100))
+    large = max(distance(run(space, n), run(problem.V, n)) for n in (10, 100))
     percents = distance(split, fine), split.estimate_error(), distance(implicit, fine)
-    moved = distance(split, run(space, sampling=None))
+    moved = distance(split, run(space, sampling=None)) if layer or contrast == 1e6 else "-"
     counts = split.stats.unknowns, split.stats.promoted
     return {"row": [*counts, *(100 * value for value in percents), moved, 100 * large]}
 
@@ -38,7 +43,9 @@ def truncated():
         pecem.build_space, problem.V, setup.kappa, blocks=(40, 40), bcs=problem.bcs
     )
     solution, solved = clocked(pecem.solve, problem, space, **setup.times)
-    fine, fine_seconds = clocked(pecem.solve, problem, problem.V, **setup.times)
+    fine, fine_seconds = clocked(
+        pecem.solve, problem, problem.V, petsc_options=QUICK_FINE, **setup.times
+    )
     error = pecem.relative_errors(solution.u, fine.u, setup.kappa)[1]
     percents = error, solution.estimate_error(), space.truncation_error
     return {"row": [space.dim, *(100 * value for value in percents), built, solved, fine_seconds]}
@@ -49,7 +56,7 @@ def nine_cases():
     runs = [(f"paper-{n}", contrast) for contrast in (1e2, 1e4, 1e6, 1e8) for n in range(1, 10)]
     rows = (
         [case, f"{contrast:.0e}", *measure(errors, case=case, contrast=contrast)["row"]]
-        for case, contrast in [*runs, ("p-laplacian", 1e4)]
+        for case, contrast in [*runs, ("p-laplacian", 1e6)]
     )
     show("The cases", ["case", "contrast", *HEADER], rows)
 

@@ -13,7 +13,7 @@ DATA = Path(os.environ.get("PECEM_DATA", Path(__file__).parents[2] / "shared" / 
 
 
 def measure(function, ranks=1, **arguments):
-    """Call a function of a benchmark module in a new process; returns its dict, plus `gigabytes`."""
+    """Call a benchmark's function in a new process. Returns its dict, plus `gigabytes`."""
     beside_python = Path(sys.executable).with_name("mpiexec")
     launcher = [str(beside_python) if beside_python.exists() else "mpiexec", "-n", str(ranks)]
     call = [sys.executable, __file__, function.__module__, function.__name__, json.dumps(arguments)]

@@ -1,5 +1,6 @@
 """Keeping the ranks in step: shared errors, and data sent between them."""
 
+import os
 import sys
 import time
 import warnings
@@ -48,7 +49,8 @@ def require(comm: MPI.Comm, condition: object, message: str) -> None:
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn once, not once a rank."""
     if comm.rank == 0:
-        warnings.warn(message, PecemWarning, stacklevel=3)
+        # The warning points at the user's line, however deep in the package it arises.
+        warnings.warn(message, PecemWarning, skip_file_prefixes=(os.path.dirname(__file__),))
 
 
 def exchange(comm: MPI.Comm, parcels: Iterable[tuple[int, Any]]) -> list[tuple[int, Any]]:

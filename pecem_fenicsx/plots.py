@@ -1,7 +1,7 @@
 """Figures. Fields are sampled on a raster, so no rank gathers the mesh."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +84,7 @@ def plot_fields(
 
 
 def plot_errors(
-    comm: MPI.Comm, path: Path, times: Sequence[float], errors: Mapping[str, np.ndarray]
+    comm: MPI.Comm, path: Path, times: np.ndarray, errors: Mapping[str, np.ndarray]
 ) -> None:
     """Draw each method's relative L2 and energy errors, given as two columns, over time."""
     with writing(comm, path):

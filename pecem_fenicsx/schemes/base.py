@@ -1,7 +1,7 @@
 """What every scheme takes and gives."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -42,8 +42,8 @@ class State:
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "State":
         """With each vector changed, as for another space."""
-        vectors = {name: change(getattr(self, name)) for name in ("x", "increment", "earlier")}
-        return replace(self, **vectors)
+        vectors = change(self.x), change(self.increment), change(self.earlier)
+        return State(*vectors, self.step, self.motion)
 
 
 @dataclass

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import DivergenceError, InputError
 from ..linalg import Matrix, combine, configured, direct_options, dot
+from ..parallel import anywhere
 from ..systems.system import System
 from .base import Context
 
@@ -67,7 +68,10 @@ class ImplicitSolver:
             for self._strategy in _STRATEGIES:
                 self._x.array_w[:] = guess[self._unknown] if self._strategy.keeps_jacobian else 0
                 if self._run():
-                    return self._latest
+                    # Some SNES types do not evaluate the residual at their result.
+                    current = np.array_equal(self._latest.values[self._unknown], self._x.array_r)
+                    stale = anywhere(self._system.comm, not current)
+                    return self._evaluate(self._x.array_r) if stale else self._latest
                 self._stale = True
         reason = self._snes.getConvergedReason()
         name = next((name for name, code in vars(_REASONS).items() if code == reason), reason)

@@ -4,6 +4,8 @@ A sparse direct solver would need one instance, and one MPI communicator, for ea
 needs neither, and its solves with hundreds of loads run as dense matrix products.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
@@ -59,7 +61,7 @@ class BandedCholesky:
         solution[self._order] = values
         return solution
 
-    def half_solve(self, loads: np.ndarray | scipy.sparse.csr_array) -> np.ndarray:
+    def half_solve(self, loads: Any) -> np.ndarray:
         """Y = L^-1 P loads, so that Y^T Y = loads^T A^-1 loads."""
         values = loads[self._order]
         values = values.toarray() if scipy.sparse.issparse(values) else np.ascontiguousarray(values)

@@ -121,9 +121,9 @@ class OwnedBlocks:
 
 def _joined(index: int, parts: list[tuple[int, Any]]) -> Block:
     ranks = [rank for rank, _ in parts]
-    keys, points, fixed, matrices = zip(*(part for _, part in parts), strict=True)
+    keys, positions, marks, matrices = zip(*(part for _, part in parts), strict=True)
     unique, first, inverse = np.unique(np.concatenate(keys), True, True)
-    points, fixed = np.concatenate(points)[first], np.concatenate(fixed)[first]
+    points, fixed = np.concatenate(positions)[first], np.concatenate(marks)[first]
     order = sweep_order(unique, points)
     places = np.argsort(order)[inverse].astype(np.int32)
 

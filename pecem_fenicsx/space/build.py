@@ -115,8 +115,8 @@ def _build(
         block_energy = medium.block_energy(pieces, kappa)
     modes, condensed = _solve_blocks(owned, options, watch)
     counts = np.zeros((2, partition.count), int)
-    for index, block in condensed.items():
-        counts[:, index] = block.first, block.count(second=True) - block.first
+    for index, small in condensed.items():
+        counts[:, index] = small.first, small.count(second=True) - small.first
     numbering = Numbering.from_counts(*summed(comm, counts))
 
     layers = options["layers"]

@@ -76,7 +76,7 @@ def global_traces(
     condensed: Mapping[int, Condensed],
     numbering: Numbering,
 ) -> Iterator[Traces]:
-    """The traces on each owned block, from the systems under the first and under all constraints."""
+    """The traces on each owned block, from the skeletons under the first and all constraints."""
     is_phi = numbering.in_first_space
     phi, zeta = np.flatnonzero(is_phi), np.flatnonzero(~is_phi)
     first = skeletons[0].solve(numbering.loads(condensed, False), phi)

@@ -63,7 +63,7 @@ def cell_labels(mesh: Mesh, blocks: Any) -> np.ndarray:
         return _from_tags(mesh, blocks)
     per_axis = isinstance(blocks, Iterable)
     counts = list(blocks) if per_axis else [blocks]
-    whole = all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in counts)
+    whole = all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) > 0 for n in counts)
     if not whole or (per_axis and len(counts) != mesh.geometry.dim):
         raise InputError(
             f"blocks must be {mesh.geometry.dim} positive counts (x first), one positive count, "

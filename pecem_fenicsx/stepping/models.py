@@ -159,7 +159,7 @@ class ProjectedModel:
             self.assemble()
 
     def look_ahead(self, x: np.ndarray, time: float, span: float, steps: int) -> None:
-        """Prepare for the span of time that starts at this state, of which so many steps are due."""
+        """Prepare for a span of time from this state on, in which so many steps are due."""
         if changed := _changed_by_update(self.equations, time, span):
             self.vary([*self.equations.varying, *changed])
         self.start, self.enrichment.span = x, span
@@ -210,10 +210,11 @@ class ProjectedModel:
             few = pilot[:1] + thinned(pilot[1:], self._most_samples * 2 // 3 - 1)
             samples = few if attempt == 0 else thinned(pilot, 12)
             # The errors of the first steps have most of the run to fade.
-            weights = [min(8 * (sample.time - time) / span, 1) ** 0.25 for sample in samples]
+            ages = np.minimum([8 * (sample.time - time) / span for sample in samples], 1)
+            weights = ages ** (0.25 if attempt == 0 else 0.5)
             # Where the cheap rounds did not do, small early states count in full too.
             floor = 0.1 if attempt < _CHEAP_ROUNDS else 0.01
-            loads = enrichment.residuals(samples, np.array(weights), floor)
+            loads = enrichment.residuals(samples, weights, floor)
             if loads.shape[1] == 0:
                 return pilot
             before, roughness = roughness, enrichment.roughness(loads)

@@ -34,7 +34,11 @@ class SavedRun:
         self._dof_keys = keys[: V.dofmap.index_map.size_local]
         self._mesh = mesh_fingerprint(V, self._cell_keys)
         self._times = np.linspace(clock.start, clock.end, 8 if run.problem.is_unsteady else 1)
-        self._settings = {"dt": clock.dt, "initial time": clock.start, "multiscale": self._coarse}
+        self._settings: dict[str, Any] = {
+            "dt": clock.dt,
+            "initial time": clock.start,
+            "multiscale": self._coarse,
+        }
         self._settings |= {"scheme": type(run.scheme).__name__, **vars(run.scheme)}
         self._settings |= run.options if self._coarse else {}
         self._problem = self._fingerprint(self._times.tolist())

@@ -16,11 +16,13 @@ _REMEMBERED = 40
 # Up to this many entries, one sparse product beats a loop over the pieces.
 _LARGEST_SPARSE = 1_000_000
 
+type Product = Callable[[np.ndarray], np.ndarray]
+
 
 class RecycledProduct:
     """A linear map that is applied anew only to arguments that leave the span of earlier ones."""
 
-    def __init__(self, apply: Callable[[np.ndarray], np.ndarray], columns: int, rows: int) -> None:
+    def __init__(self, apply: Product, columns: int, rows: int) -> None:
         self._apply, self._count = apply, 0
         self._arguments = np.empty((_REMEMBERED, columns))
         self._images = np.empty((_REMEMBERED, rows))
@@ -60,17 +62,18 @@ class TrajectoryBasis:
         self._basis, self._norms, self._smallest = basis, norms, norms.min()
         rows = [np.linalg.norm(group.coefficients, axis=1) for group in basis.groups]
         self._reach = reach = np.concatenate([np.zeros(0), *rows]) + 1e-300
-        self._expand, self._moments = basis.expand, basis.moments
+        expand: Product = basis.expand
+        self._moments: Product = basis.moments
         if 0 < sum(vectors.size for vectors in basis.vectors) <= _LARGEST_SPARSE:
             diagonal = _block_diagonal(basis.vectors)
-            self._expand, self._moments = diagonal.dot, diagonal.T.dot
+            expand, self._moments = diagonal.dot, diagonal.T.dot
         self._from_local = RecycledProduct(
             lambda moments: basis.from_local(moments / reach), len(reach), len(norms)
         )
         # On few cells it is cheaper to remember the values themselves than to expand them.
-        few, expand = len(basis.extra) < 3 * len(reach), self._expand
-        inner = expand if few else np.asarray
-        self._expand = np.asarray if few else expand
+        few, same = len(basis.extra) < 3 * len(reach), np.asarray
+        inner: Product = expand if few else same
+        self._expand: Product = same if few else expand
         self._to_local = RecycledProduct(
             lambda x: inner(basis.to_local(x / norms)),
             len(norms),

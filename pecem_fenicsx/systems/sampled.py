@@ -20,7 +20,7 @@ from .system import Equations
 
 @dataclass(frozen=True)
 class Rule:
-    """A quadrature rule whose points are owned cells, in order of block, with weights above zero."""
+    """A quadrature rule of owned cells, in order of block, with weights above zero."""
 
     cells: np.ndarray
     weights: np.ndarray

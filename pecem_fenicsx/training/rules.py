@@ -175,7 +175,7 @@ def _fit_block(parts: list, tolerance: float) -> tuple[float, list]:
     """Fit one block. Returns the misfit, and the weights addressed to the ranks with the cells."""
     ranks = [rank for rank, _ in parts]
     places, keys, moments, totals, grams = zip(*(part for _, part in parts), strict=True)
-    candidates, target = np.concatenate(moments), sum(totals)
+    candidates, target = np.concatenate(moments), np.sum(totals, axis=0)
     if len(candidates) == 0:
         return np.inf, []
     scale = np.sqrt(grams[0].diagonal()) + 1e-300
