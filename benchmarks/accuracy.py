@@ -1,6 +1,6 @@
 """Errors with the default options, against the fine backward Euler solution at T."""
 
-from harness import DATA, clocked, measure, show
+from harness import DATA, measure, show
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import set_up
@@ -39,16 +39,12 @@ def errors(case, contrast=1e4, layer=None):
 def truncated():
     setup = set_up("paper-4", contrast=1e6, cells=400)
     problem = setup.problem
-    space, built = clocked(
-        pecem.build_space, problem.V, setup.kappa, blocks=(40, 40), bcs=problem.bcs
-    )
-    solution, solved = clocked(pecem.solve, problem, space, **setup.times)
-    fine, fine_seconds = clocked(
-        pecem.solve, problem, problem.V, petsc_options=QUICK_FINE, **setup.times
-    )
+    space = pecem.build_space(problem.V, setup.kappa, blocks=(40, 40), bcs=problem.bcs)
+    solution = pecem.solve(problem, space, **setup.times)
+    fine = pecem.solve(problem, problem.V, petsc_options=QUICK_FINE, **setup.times)
     error = pecem.relative_errors(solution.u, fine.u, setup.kappa)[1]
     percents = error, solution.estimate_error(), space.truncation_error
-    return {"row": [space.dim, *(100 * value for value in percents), built, solved, fine_seconds]}
+    return {"row": [space.dim, solution.stats.promoted, *(100 * value for value in percents)]}
 
 
 def nine_cases():
@@ -69,6 +65,6 @@ def spe10_layers():
 
 def many_blocks():
     """A space large enough for truncated patches."""
-    header = ["functions", "error %", "estimate %", "truncation estimate %", "build s", "solve s"]
+    header = ["functions", "promoted", "error %", "estimate %", "truncation estimate %"]
     title = "paper-4, contrast 1e6, 400 x 400 cells, 40 x 40 blocks"
-    show(title, [*header, "fine s"], [measure(truncated)["row"]])
+    show(title, header, [measure(truncated)["row"]])

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
+from itertools import islice
 from typing import Any
 
 from mpi4py import MPI
@@ -15,6 +16,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .errors import InputError, PecemError, PecemWarning
+
+_BATCHES = 16
 
 
 @contextmanager
@@ -63,6 +66,16 @@ def exchange(comm: MPI.Comm, parcels: Iterable[tuple[int, Any]]) -> list[tuple[i
     incoming = comm.alltoall(outgoing)
     incoming[comm.rank] = own
     return [(rank, content) for rank, contents in enumerate(incoming) for content in contents]
+
+
+def exchange_in_batches(
+    comm: MPI.Comm, parcels: Iterable[tuple[int, Any]], count: int
+) -> list[tuple[int, Any]]:
+    """`exchange` for `count` large parcels, a few at a time: pickling copies each one twice."""
+    remaining, rounds = iter(parcels), min(comm.allreduce(count, op=MPI.MAX), _BATCHES)
+    size = -(-count // max(rounds, 1))
+    arrived = [item for _ in range(rounds) for item in exchange(comm, islice(remaining, size))]
+    return sorted(arrived, key=lambda item: item[0])
 
 
 def summed(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:

@@ -4,8 +4,6 @@ A sparse direct solver would need one instance, and one MPI communicator, for ea
 needs neither, and its solves with hundreds of loads run as dense matrix products.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
@@ -61,10 +59,9 @@ class BandedCholesky:
         solution[self._order] = values
         return solution
 
-    def half_solve(self, loads: Any) -> np.ndarray:
+    def half_solve(self, loads: np.ndarray) -> np.ndarray:
         """Y = L^-1 P loads, so that Y^T Y = loads^T A^-1 loads."""
-        values = loads[self._order]
-        values = values.toarray() if scipy.sparse.issparse(values) else np.ascontiguousarray(values)
+        values = np.ascontiguousarray(loads[self._order])
         if values.size == 0:
             return values
         if len(self._band) <= _NARROW:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..parallel import Directory, exchange
+from ..parallel import Directory, exchange_in_batches
 from .banded import BandedCholesky
 from .basis import diagonal_block
 from .pieces import Pieces, sweep_order
@@ -54,6 +54,11 @@ class Block:
     def interior(self) -> np.ndarray:
         """The other free dofs."""
         return np.setdiff1d(np.flatnonzero(~self.fixed), self.skeleton, assume_unique=True)
+
+    @cached_property
+    def coupling(self) -> scipy.sparse.csr_array:
+        """A_IS."""
+        return self.stiffness[:, self.skeleton][self.interior]
 
     @cached_property
     def interior_factor(self) -> BandedCholesky:
@@ -115,7 +120,9 @@ class OwnedBlocks:
             for block, (rows, attachment) in zip(self.blocks, contents, strict=True)
             for rank, places in block.sources
         )
-        arrived = sorted((item for _, item in exchange(self.comm, parcels)), key=lambda x: x[0])
+        count = sum(len(block.sources) for block in self.blocks)
+        received = exchange_in_batches(self.comm, parcels, count)
+        arrived = sorted((item for _, item in received), key=lambda item: item[0])
         return [item[1:] for item in arrived]
 
 
@@ -127,14 +134,18 @@ def _joined(index: int, parts: list[tuple[int, Any]]) -> Block:
     order = sweep_order(unique, points)
     places = np.argsort(order)[inverse].astype(np.int32)
 
+    cuts = np.cumsum([len(part) for part in keys])[:-1]
+    by_piece = np.split(places, cuts)
+
     def added(summands: Sequence[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
-        entries = scipy.sparse.block_diag(summands, format="coo")
-        triplets = (entries.data, (places[entries.row], places[entries.col]))
-        return scipy.sparse.csr_array(triplets, shape=(len(order), len(order)))
+        pairs = list(zip(summands, by_piece, strict=True))
+        rows = np.concatenate([np.repeat(own, np.diff(part.indptr)) for part, own in pairs])
+        columns = np.concatenate([own[part.indices] for part, own in pairs])
+        entries = np.concatenate([part.data for part in summands])
+        return scipy.sparse.csr_array((entries, (rows, columns)), shape=(len(order), len(order)))
 
     stiffness, *masses = (added(summands) for summands in zip(*matrices, strict=True))
-    cuts = np.cumsum([len(part) for part in keys])[:-1]
-    sources = list(zip(ranks, np.split(places, cuts), strict=True))
+    sources = list(zip(ranks, by_piece, strict=True))
     sharers = np.ones(len(order), int)
     return Block(
         index, unique[order], points[order], fixed[order], sharers, stiffness, masses, sources

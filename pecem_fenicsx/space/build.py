@@ -145,6 +145,7 @@ def _build(
                 )
                 local[part.block] = vectors, (part.functions, coefficients)
         del traces
+        condensed.clear()
         spread = owned.spread(local.pop(index) for index in place)
         by_piece = [LocalBasis(rows, *rest) for rows, rest in spread]
         del spread

@@ -10,7 +10,6 @@ where S_0 = A_SS - A_SI A_II^-1 A_IS, D = B_S - B_I A_II^-1 A_IS and G = B_I A_I
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from .blocks import Block
 from .modes import Modes
@@ -63,8 +62,10 @@ def condense(block: Block, modes: Modes) -> Condensed:
     """Condense a block onto its skeleton dofs."""
     interior, skeleton = block.interior, block.skeleton
     rows, count = modes.constraints, len(modes.constraints)
-    coupling = block.stiffness[interior][:, skeleton]
-    loads = scipy.sparse.hstack([scipy.sparse.csr_array(rows[:, interior].T), coupling], "csr")
+    loads = np.zeros((len(interior), count + len(skeleton)))
+    loads[:, :count] = rows[:, interior].T
+    coupling = block.coupling.tocoo()
+    loads[coupling.row, count + coupling.col] = coupling.data
     halves = block.interior_factor.half_solve(loads)
     products = halves.T @ halves
     scale = np.sqrt(modes.energies)
@@ -87,7 +88,7 @@ def extend(
     """The functions of least energy in the block with these skeleton and constraint values."""
     multipliers = condensed.multipliers(values - condensed.harmonic_values @ skeleton)
     loads = modes.constraints[:, block.interior].T @ multipliers
-    loads -= block.stiffness[block.interior][:, block.skeleton] @ skeleton
+    loads -= block.coupling @ skeleton
     functions = np.zeros((len(block.keys), skeleton.shape[1]))
     functions[block.skeleton] = skeleton
     functions[block.interior] = block.interior_factor.solve(loads)

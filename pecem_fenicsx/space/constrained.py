@@ -34,7 +34,7 @@ class ConstrainedSolver:
         for (block, modes, condensed), load in zip(blocks, self._owned.collect(loads), strict=True):
             bubble = np.zeros(load.shape)
             bubble[block.interior] = block.interior_factor.solve(load[block.interior])
-            flux = load[block.skeleton] - block.stiffness[block.skeleton] @ bubble
+            flux = load[block.skeleton] - (block.stiffness @ bubble)[block.skeleton]
             flux -= condensed.loads(second=True) @ (modes.constraints @ bubble)
             bubbles.append(bubble)
             skeleton_loads[block.index] = Load(columns, flux)

@@ -36,27 +36,32 @@ def lowest_eigenpairs(
         return np.zeros(0), np.zeros((mass.shape[0], 0))
     # Scaling by the diagonal takes the contrast out of the inner product.
     scale = np.sqrt(mass.diagonal())[:, None]
-    unit = scipy.sparse.diags_array(1 / scale[:, 0])
-    mass = scipy.sparse.csr_array(unit @ mass @ unit)
+    mass = mass.copy()
+    mass.data /= np.repeat(scale, np.diff(mass.indptr)) * scale[mass.indices, 0]
 
     def scaled_inverse(loads: np.ndarray) -> np.ndarray:
         return scale * inverse(scale * loads)
 
     found = None if len(scale) <= _LARGEST_DENSE else _by_krylov(scaled_inverse, mass, rank, keep)
-    values, vectors = found or _by_lapack(scaled_inverse, mass, rank)
+    values, vectors = found or _by_lapack(scaled_inverse, mass, rank, keep)
     count = min(keep(values), rank)
     return values[:count], vectors[:, :count] / scale
 
 
 def _by_lapack(
-    inverse: Inverse, mass: scipy.sparse.csr_array, rank: int
+    inverse: Inverse, mass: scipy.sparse.csr_array, rank: int, keep: Callable[[np.ndarray], int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """With M = L L^T, the 1 / mu are the eigenvalues of L^T K^-1 L."""
     root = np.linalg.cholesky(mass.toarray())
-    values, vectors = scipy.linalg.eigh(root.T @ inverse(root), driver="evd", check_finite=False)
-    values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
+    matrix, size = root.T @ inverse(root), len(root)
+    for count in (min(keep(np.zeros(0)) + 4, rank), rank):
+        top = (size - count, size - 1)
+        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=top, driver="evx")
+        values, vectors = 1 / np.maximum(values[::-1], 1e-16 * values[-1]), vectors[:, ::-1]
+        if count == rank or keep(values) < count:
+            break
     vectors = scipy.linalg.solve_triangular(root, vectors, trans="T", lower=True)
-    return 1 / np.maximum(values, 1e-16 * values[0]), vectors
+    return values, vectors
 
 
 class _Preconditioner:

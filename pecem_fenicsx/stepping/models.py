@@ -201,7 +201,7 @@ class ProjectedModel:
     def _correct_residuals(self, time: float, span: float) -> list[Sample] | None:
         """Add corrections for the fine residuals of pilot runs, until those are small.
 
-        Returns the last pilot run, if it was made in the final space.
+        Returns the last pilot run, if it will do for training a rule.
         """
         enrichment, error, roughness = self.enrichment, 0.0, 0.0
         for attempt in range(_MOST_ROUNDS):
@@ -222,10 +222,13 @@ class ProjectedModel:
                 return pilot
             if attempt >= _CHEAP_ROUNDS:
                 loads = enrichment.newton_loads(pilot[-1], loads)
-            error = enrichment.correct(loads).max(initial=0.0)
-            if error <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
+            previous, error = error, enrichment.correct(loads).max(initial=0.0)
+            # What is left after this round, if it gains as much as the last one did.
+            left = error * min(error / previous, 1) if attempt == 1 else error
+            if left <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
                 break
-        return None
+        # The newest corrections hardly change a reaction, but they do change a flux.
+        return None if "f" in self.equations.nonlinear else pilot
 
     @property
     def yardstick(self) -> Yardstick:
