@@ -24,7 +24,7 @@ DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 8e-5, 3e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
 # One round of corrections removes most of an error this small; larger ones are followed up.
-_EASY_ERROR, _ERROR_GOAL = 0.05, 0.01
+_EASY_ERROR, _ERROR_GOAL = 0.05, 0.007
 _CHEAP_ROUNDS, _MOST_ROUNDS = 2, 5
 
 
@@ -211,7 +211,7 @@ class ProjectedModel:
             samples = few if attempt == 0 else thinned(pilot, 12)
             # The errors of the first steps have most of the run to fade.
             ages = np.minimum([8 * (sample.time - time) / span for sample in samples], 1)
-            weights = ages ** (0.25 if attempt == 0 else 0.5)
+            weights = ages ** (0.5 if attempt == 1 else 0.25)
             # Where the cheap rounds did not do, small early states count in full too.
             floor = 0.1 if attempt < _CHEAP_ROUNDS else 0.01
             loads = enrichment.residuals(samples, weights, floor)
@@ -223,8 +223,8 @@ class ProjectedModel:
             if attempt >= _CHEAP_ROUNDS:
                 loads = enrichment.newton_loads(pilot[-1], loads)
             previous, error = error, enrichment.correct(loads).max(initial=0.0)
-            # What is left after this round, if it gains as much as the last one did.
-            left = error * min(error / previous, 1) if attempt == 1 else error
+            # What is left after this round, if it gains a third as much as the last one did.
+            left = error * min(3 * error / previous, 1) if attempt == 1 else error
             if left <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
                 break
         # The newest corrections hardly change a reaction, but they do change a flux.
@@ -267,8 +267,9 @@ class ProjectedModel:
         with self._watch.stage("checks"):
             parts = self.equations.nonlinear
             exact = CellSum(self.equations, self.space, None).force(x, parts)
-            error = self.yardstick.error(exact - self.system.rest.force(x, parts))
-            return error / max(self.yardstick.size(x), 1e-300)
+            # A nonlinear f may weigh the channels quite otherwise than kappa does.
+            energy = self.space.stiffness if "f" in parts else None
+            return self.yardstick.error(exact - self.system.rest.force(x, parts), x, energy)
 
 
 def make_model(

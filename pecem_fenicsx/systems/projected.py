@@ -119,6 +119,12 @@ class ProjectedSpace:
             self._operators[form] = self.layout.matrix(self.basis, *self.forms.matrices(form))
         return self._operators[form]
 
+    @cached_property
+    def stiffness(self) -> Matrix:
+        """R^T A R for the space's own kappa."""
+        projection = self.multiscale.projections.project(self.multiscale.fine_stiffness)
+        return self.layout.matrix(self.basis, *projection)
+
     def integral(self, form: CompiledForm) -> float:
         """The energy behind a density form."""
         return self.pieces.comm.allreduce(self.forms.vector(form).sum())

@@ -58,10 +58,14 @@ class Yardstick:
         moved, level = self._system.norm(x - self._start), self._system.norm(x)
         return (energy + (min(moved, level) ** 2 + 1e-8 * level**2) / self._span) ** 0.5
 
-    def error(self, force: np.ndarray) -> float:
-        """The norm of what a force adds to the solution."""
-        load = force[self.free]
-        return abs(dot(self._system.comm, load, self._solve(load))) ** 0.5
+    def error(self, force: np.ndarray, x: np.ndarray, energy: Matrix | None) -> float:
+        """What a force adds to the solution x, relatively; in a second norm too, if one is given."""
+        comm, error = self._system.comm, np.zeros(len(x))
+        error[self.free] = self._solve(force[self.free])
+        relative = abs(dot(comm, force, error)) ** 0.5 / max(self.size(x), 1e-300)
+        if energy is None or (whole := dot(comm, x, energy @ x)) <= 0:
+            return relative
+        return max(relative, (abs(dot(comm, error, energy @ error)) / whole) ** 0.5)
 
 
 def train_rule(
