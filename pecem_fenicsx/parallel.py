@@ -142,6 +142,22 @@ def positions(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndar
     return places, keys[places] == wanted
 
 
+_lasting: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """One communicator for all PETSc objects on these ranks, whichever mesh they belong to.
+
+    PETSc frees a dropped parallel object only when asked to clean its communicator. On a mesh's
+    own communicator, whatever outlived the last solve would stay for ever, and so would that.
+    """
+    for kept in _lasting:
+        if MPI.Comm.Compare(kept, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .errors import InputError
 from .inputs import preserved
-from .parallel import one_thread
+from .parallel import lasting, one_thread
 from .problem import Problem
 from .progress import Progress
 from .schemes.base import Scheme
@@ -89,8 +89,7 @@ def stability(problem: Problem, space: MultiscaleSpace | fem.FunctionSpace) -> S
 
 @contextmanager
 def _tidy(problem: Problem) -> Iterator[None]:
-    # PETSc frees parallel objects only when all ranks ask it to.
-    PETSc.garbage_cleanup(problem.comm)
+    PETSc.garbage_cleanup(lasting(problem.comm))
     with one_thread(), preserved(problem):
         yield
 
@@ -118,6 +117,7 @@ class Stepper:
     ) -> None:
         check_pair(problem, space)
         options = (scheme, save_at, correct_source, sampling, iteration, petsc_options, False)
+        PETSc.garbage_cleanup(lasting(problem.comm))
         with one_thread():
             self._run = Run(problem, space, Clock.of(problem, dt, t_end), *options)
             self._run.begin()

@@ -8,6 +8,7 @@ from dolfinx import fem
 from helpers import PLAIN, model, sines, square
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.systems import error_equation
 
 CELLS = 40
 
@@ -104,3 +105,11 @@ def test_nothing_happens_without_a_source():
     solution = pecem.solve(setting.problem(), setting.space(), t_end=0.02, dt=5e-4, sampling=True)
     assert not solution.u.x.array.any()
     assert solution.estimate_error() == 0
+
+
+def test_the_estimate_by_multigrid_agrees_with_the_direct_one(monkeypatch):
+    setting = model()
+    solution = pecem.solve(setting.problem(), setting.space(), t_end=0.01, dt=5e-4, **PLAIN)
+    direct = solution.estimate_error()
+    monkeypatch.setitem(error_equation._LARGEST_DIRECT, 2, 200)
+    assert solution.estimate_error() == pytest.approx(direct, rel=0.01)

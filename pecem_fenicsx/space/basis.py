@@ -155,10 +155,14 @@ class Basis:
         if dense:
             return self._strip(reduced, 0, self.count)
         height = max(_STRIP_ENTRIES // self.count, 1)
-        strips = [
-            scipy.sparse.csr_array(self._strip(reduced, start, min(start + height, self.count)))
-            for start in range(0, self.count, height)
-        ]
+        reached = {strip for group in self.groups for strip in np.unique(group.functions // height)}
+        strips = []
+        for number, start in enumerate(range(0, self.count, height)):
+            stop = min(start + height, self.count)
+            # On many ranks, most rows belong to functions far from this rank's pieces.
+            empty = (stop - start, self.count)
+            strip = self._strip(reduced, start, stop) if number in reached else empty
+            strips.append(scipy.sparse.csr_array(strip))
         return scipy.sparse.vstack(strips, format="csr")
 
     def _strip(self, reduced: list[np.ndarray], start: int, stop: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..linalg import Matrix
-from ..parallel import exchange, summed
+from ..parallel import exchange, lasting, summed
 from .basis import Basis
 
 
@@ -28,10 +28,10 @@ class CoarseLayout:
     count: int
     dense: bool
 
-    @property
+    @cached_property
     def comm(self) -> MPI.Comm:
         """The communicator of the coarse algebra."""
-        return MPI.COMM_SELF if self.dense else self.world
+        return MPI.COMM_SELF if self.dense else lasting(self.world)
 
     def _rows_of(self, rank: int) -> slice:
         size = self.comm.size

@@ -1,12 +1,14 @@
 """The problem on the fine space itself."""
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from ..checks import dirichlet_mask
 from ..forms.assembly import CompiledForm
 from ..linalg import Matrix
+from ..parallel import lasting
 from .system import Equations, System
 
 
@@ -15,7 +17,7 @@ class FineSpace:
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self._problem = equations, equations.problem
-        self._V, self.comm = self._problem.V, self._problem.comm
+        self._V, self.comm = self._problem.V, lasting(self._problem.comm)
         self._owned = self._V.dofmap.index_map.size_local
         self.fixed = dirichlet_mask(self._V, self._problem.bcs)[: self._owned]
         self.slow = np.zeros(self._owned, bool)
@@ -47,7 +49,12 @@ class FineSpace:
         """A bilinear form's matrix."""
         mat = petsc.assemble_matrix(self._bind(form))
         mat.assemble()
-        return Matrix(mat, self.comm)
+        pointers, columns, entries = mat.getValuesCSR()
+        shape = (self._owned, mat.getSize()[1])
+        mat.destroy()
+        return Matrix.from_rows(
+            scipy.sparse.csr_array((entries, columns, pointers), shape), self.comm
+        )
 
     def integral(self, form: CompiledForm) -> float:
         """The energy behind a density form."""
