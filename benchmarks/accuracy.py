@@ -52,7 +52,7 @@ def nine_cases():
     runs = [(f"paper-{n}", contrast) for contrast in (1e2, 1e4, 1e6, 1e8) for n in range(1, 10)]
     rows = (
         [case, f"{contrast:.0e}", *measure(errors, case=case, contrast=contrast)["row"]]
-        for case, contrast in [*runs, ("p-laplacian", 1e6)]
+        for case, contrast in [*runs, ("p-laplacian", 1e4)]
     )
     show("The cases", ["case", "contrast", *HEADER], rows)
 
