@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import PLAIN, channels, model, sines
+from helpers import PLAIN, Model, channels, model, sines
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import PRINTED_SPACE, set_up
@@ -133,3 +133,14 @@ def test_a_blow_up_is_named_and_timed(solver):
     assert failure.value.time == pytest.approx(np.log(4 / 3) / 20, rel=0.06)
     assert failure.value.solution.times[-1] == failure.value.time
     assert 5 < failure.value.solution.u.x.array.max() < np.inf
+
+
+@pytest.mark.slow
+def test_a_conductivity_that_grows_tenfold_is_stable_at_the_papers_step():
+    setup = set_up("paper-7")
+    V, bcs = setup.problem.V, setup.problem.bcs
+    setting = Model(V, setup.kappa, setup.source, 0.0, setup.problem.u, bcs)
+    problem = setting.conductive(1 + setting.u**2, G=-20 * setup.source * setting.u * ufl.dx)
+    solution, error = setting.compare(problem, setting.space(blocks=(10, 10)), **setup.times)
+    assert solution.u.x.array.max() > 3
+    assert error < 0.01

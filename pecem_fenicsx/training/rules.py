@@ -59,7 +59,7 @@ class Yardstick:
         return (energy + (min(moved, level) ** 2 + 1e-8 * level**2) / self._span) ** 0.5
 
     def error(self, force: np.ndarray, x: np.ndarray, energy: Matrix | None) -> float:
-        """What a force adds to the solution x, relatively; in a second norm too, if one is given."""
+        """What a force adds to the solution x, relatively; in a second norm too, if given."""
         comm, error = self._system.comm, np.zeros(len(x))
         error[self.free] = self._solve(force[self.free])
         relative = abs(dot(comm, force, error)) ** 0.5 / max(self.size(x), 1e-300)
