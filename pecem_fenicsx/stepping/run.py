@@ -180,7 +180,7 @@ class Run:
             self.record.mark(state)
 
     def _check_is_due(self) -> bool:
-        """Checks come early, where a failure is cheap, and then four times an outlook."""
+        """One check comes early, where a failure is cheap; then 4 an outlook, or 16 if unsteady."""
         (first, last), step = self.outlook, self.state.step
         length = last - first
         interval = max(length // (16 if self.problem.is_unsteady else 4), 1)
