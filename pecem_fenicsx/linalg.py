@@ -58,9 +58,11 @@ class Matrix:
     def _symmetric_array(self) -> np.ndarray | None:
         if not self.is_dense or self.array.size == 0:
             return None
-        scale = np.sqrt(np.abs(self.array.diagonal()))
-        skew = np.abs(self.array - self.array.T) > 1e-13 * np.outer(scale, scale)
-        return None if skew.any() else self.array
+        # Its two triangles must give the same product with a vector that has no pattern.
+        array, scale = self.array, np.sqrt(np.abs(self.array.diagonal())) + 1e-150
+        probe = np.cos(np.arange(len(array)) ** 2.0) / scale
+        upper, lower = (scipy.linalg.blas.dsymv(1.0, array, probe, lower=side) for side in (0, 1))
+        return array if (np.abs(upper - lower) <= 1e-12 * scale).all() else None
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         # Products are bound by memory traffic, and this one reads half the matrix.
@@ -83,7 +85,7 @@ class Matrix:
         """The rows and columns where the mask is true."""
         indices = np.flatnonzero(mask) + self.mat.getOwnershipRange()[0]
         if self.is_dense:
-            return Matrix.from_rows(self.array.T[np.ix_(indices, indices)].T, self.comm)
+            return Matrix.from_rows(self.array.T[indices].take(indices, axis=1).T, self.comm)
         chosen = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=self.comm)
         return Matrix(self.mat.createSubMatrix(chosen, chosen), self.comm)
 
@@ -126,6 +128,11 @@ def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
     for weight, matrix in others:
         total.axpy(weight, matrix.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return Matrix(total, first.comm)
+
+
+def multiple(factor: float, matrix: Matrix) -> Matrix:
+    """A matrix times a factor, copied only if that is not one."""
+    return matrix if factor == 1 else combine([(factor, matrix)])
 
 
 def direct_options(matrix: Matrix, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """A few weighted cells stand for all, or the run notices."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -7,8 +9,8 @@ from dolfinx import fem
 from helpers import model, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.forms.assembly import LocalSpace
 from pecem_fenicsx.stepping import models
+from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.recycling import RecycledProduct
 from pecem_fenicsx.training.nnls import sparse_weights
 
@@ -72,10 +74,13 @@ def test_a_step_between_checks_assembles_only_the_rule(setting, space, monkeypat
     stepper = pecem.Stepper(setting.problem(), space, 4e-4)
     for _ in range(20):
         stepper.advance()
-    sizes, vector = [], LocalSpace.vector
-    monkeypatch.setattr(
-        LocalSpace, "vector", lambda self, form: sizes.append(self.size) or vector(self, form)
-    )
+    sizes, vectors = [], Elements.vectors
+
+    def counted(self, values, *arguments):
+        sizes.append(len(values))
+        return vectors(self, values, *arguments)
+
+    monkeypatch.setattr(Elements, "vectors", counted)
     for _ in range(30):
         stepper.advance()
     assert 0 < max(sizes) < space.pieces.size / 4
@@ -103,9 +108,8 @@ def test_weights_are_few_positive_and_fit():
 
 
 def test_recycled_products_are_right_and_few():
-    matrix, calls = np.random.default_rng(0).normal(size=(30, 60)), []
-    product = RecycledProduct(lambda x: calls.append(1) or matrix @ x, 60, 30)
+    matrix, product = np.random.default_rng(0).normal(size=(30, 60)), RecycledProduct()
     for time in np.linspace(0, 1, 300):
         x = np.exp(-time * np.arange(60))
-        assert product(x, 1e-9) == pytest.approx(matrix @ x, abs=1e-7)
-    assert len(calls) < 60
+        assert product(x, 1e-9, partial(np.dot, matrix, x)) == pytest.approx(matrix @ x, abs=1e-7)
+    assert product.applied < 60

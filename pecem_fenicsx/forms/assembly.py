@@ -16,7 +16,7 @@ from ..keys import owned_cells
 from .rewriting import with_integrands
 
 # Several runs may share a cold cache; the default gives up on the other one after ten seconds.
-_JIT_OPTIONS = {"timeout": 120}
+JIT_OPTIONS = {"timeout": 120}
 CELLWISE_INTEGRALS = ("cell", "exterior_facet")
 
 
@@ -42,7 +42,16 @@ class CompiledForm:
 
     @cached_property
     def _compiled(self) -> Any:
-        return fem.compile_form(self._mesh.comm, self._form, jit_options=_JIT_OPTIONS)
+        return fem.compile_form(self._mesh.comm, self._form, jit_options=JIT_OPTIONS)
+
+    def integrals(self) -> list[tuple[ufl.Integral, np.ndarray]]:
+        """One integral for each measure and quadrature rule, with the entities of its measure."""
+        merged: dict[tuple[int, str], ufl.Integral] = {}
+        for term in self._form.integrals():
+            key = (term.subdomain_id(), repr(term.metadata()))
+            earlier = merged[key].integrand() if key in merged else 0
+            merged[key] = term.reconstruct(earlier + term.integrand())
+        return [(term, self._domains[number][1]) for (number, _), term in merged.items()]
 
     def bind(
         self,

@@ -1,5 +1,7 @@
 """Keeping the split stable: V_H2 functions that are too stiff for the step become implicit."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..keys import uniform
@@ -35,6 +37,7 @@ class Guard:
         first = system.mass.mat.getOwnershipRange()[0]
         self._sizes = np.sqrt(system.mass.diagonal())
         self._signs = np.sign(uniform(first + np.arange(len(slow))) - 0.5) / self._sizes
+        self._tiny = 1e-8 * system.comm.allreduce(self._sizes.max(initial=0.0), op=max)
 
     def check(self, state: State) -> bool:
         """Make the step stable at this state, or refuse it. Returns whether the split changed."""
@@ -46,6 +49,7 @@ class Guard:
             splitting = Splitting(system, system.jacobian(state.x, self._implicit_parts))
             cure = "allow promotion"
             refuse_unstable(splitting, self.explicit, self._dt, context, self._check_step, cure)
+        vars(self).pop("_watched", None)
         context.watch = Watch(self._probe(state.x), state.step, system.norm(state.x))
         return before != (count(system.comm, self.explicit), context.implicit_reaction)
 
@@ -69,21 +73,25 @@ class Guard:
 
     def _probe(self, x: np.ndarray) -> np.ndarray:
         """dt/2 M^-1 A w for a rough direction w, by a difference of forces, for what can change."""
-        system = self._system
-        watched = [(self._implicit_parts, self.explicit)]
+        system, responses = self._system, []
+        # At rest there is no scale for a nudge, and no rounding for a small one to drown in.
+        nudge = 1e-5 * system.norm(x) / system.mass.mat.getSize()[0] ** 0.5 or self._tiny
+        for parts, unknowns, direction in self._watched:
+            slope = system.slope(x, direction, nudge, parts)
+            responses.append(self._dt / 2 * slope * unknowns / self._sizes)
+        return np.array(responses)
+
+    @cached_property
+    def _watched(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """The parts of the force that can change, each with its unknowns and its direction."""
+        system, watched = self._system, [(self._implicit_parts, self.explicit)]
         if self._promote and not self._context.implicit_reaction:
             watched.append(("g", ~system.fixed))
-        nudge = 1e-6 * system.norm(x) / system.mass.mat.getSize()[0] ** 0.5
-        responses = []
-        for parts, unknowns in watched:
-            if not system.is_linear(parts) and count(system.comm, unknowns) > 0:
-                # At rest there is no scale for a nudge; the next step will bring one.
-                response = np.zeros(len(x))
-                if nudge > 0:
-                    nudged = system.force(x + nudge * self._signs * unknowns, parts)
-                    response = (nudged - system.force(x, parts)) / nudge
-                responses.append(self._dt / 2 * response * unknowns / self._sizes)
-        return np.array(responses)
+        return [
+            (parts, unknowns, self._signs * unknowns)
+            for parts, unknowns in watched
+            if not system.is_linear(parts) and count(system.comm, unknowns) > 0
+        ]
 
     def _make_stable(self, x: np.ndarray) -> None:
         system, context, dt = self._system, self._context, self._dt / _SAFETY

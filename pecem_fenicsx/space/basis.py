@@ -130,13 +130,15 @@ class Basis:
         """diag(Q_K) y."""
         fine = np.empty((len(self.extra), *local.shape[1:]))
         for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
-            fine[rows] = vectors @ local[columns]
+            vectors.dot(local[columns], fine[rows])
         return fine
 
     def moments(self, fine: np.ndarray) -> np.ndarray:
         """diag(Q_K)^T r."""
-        pairs = zip(self.vectors, self.rows, strict=True)
-        return np.concatenate([fine[:0], *(vectors.T @ fine[rows] for vectors, rows in pairs)])
+        local = np.empty((self._columns[-1].stop if self.vectors else 0, *fine.shape[1:]))
+        for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
+            vectors.T.dot(fine[rows], local[columns])
+        return local
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """R c, for a vector or a matrix c."""

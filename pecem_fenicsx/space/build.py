@@ -159,7 +159,7 @@ def _build(
     if constrained is not None:
         space.constrained = constrained
     with watch.stage("projection"):
-        space.projections.project(stiffness)
+        space.projected_stiffness = space.projections.project(stiffness)
         space.projections.project(mass)
     space.seconds = dict(watch.seconds)
     return space

@@ -60,12 +60,15 @@ class CoarseLayout:
         first, *others = (rows for _, rows in exchange(self.world, parcels))
         return sum(others, first)
 
-    def matrix(self, basis: Basis, fine: scipy.sparse.csr_array, known: Any = None) -> Matrix:
-        """R^T A R with the extra functions. `known` is the result of `project`, if at hand."""
-        rows = self.project(basis, fine) if known is None else known
+    def matrix(
+        self, basis: Basis, fine: scipy.sparse.csr_array, rows: Any = None, symmetric: bool = False
+    ) -> Matrix:
+        """R^T A R with the extra functions. `rows` is the result of `project`, if at hand."""
+        rows = self.project(basis, fine) if rows is None else rows
         if basis.extra.shape[1]:
-            products = np.hstack([fine @ basis.extra, fine.T @ basis.extra])
-            right, bottom = np.hsplit(summed(self.world, basis.restrict(products)), 2)
+            right = bottom = summed(self.world, basis.restrict(fine @ basis.extra))
+            if not symmetric:
+                bottom = summed(self.world, basis.restrict(fine.T @ basis.extra))
             beside, below = right[: self.count][self.own], bottom.T
             if self.dense:
                 rows = np.vstack([np.hstack([rows, beside]), below])

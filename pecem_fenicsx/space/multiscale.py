@@ -12,6 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..keys import owned_cells
+from ..linalg import dot, multiple
 from ..parallel import shared_errors, summed
 from .basis import Basis
 from .blocks import OwnedBlocks
@@ -22,7 +23,7 @@ from .functions import Numbering
 from .medium import mass_matrix
 from .modes import Modes
 from .pieces import Pieces
-from .projections import ProjectionCache
+from .projections import Multiple, ProjectionCache
 from .saving import save_space
 
 # Past this many functions, sparse distributed matrices beat dense ones on every rank.
@@ -101,14 +102,15 @@ class MultiscaleSpace:
 
     def mass_matrix(self) -> PETSc.Mat:
         """R^T M R: dense on each rank for a small space, else sparse and distributed."""
-        return self._coarse(mass_matrix(self.pieces))
+        return self._coarse(self.projections.project(mass_matrix(self.pieces)))
 
     def stiffness_matrix(self) -> PETSc.Mat:
         """R^T A R, laid out as the mass matrix is."""
-        return self._coarse(self.fine_stiffness)
+        return self._coarse(self.projected_stiffness)
 
-    def _coarse(self, fine: scipy.sparse.csr_array) -> PETSc.Mat:
-        return self.layout.matrix(self.basis, *self.projections.project(fine)).mat
+    def _coarse(self, projected: Multiple) -> PETSc.Mat:
+        matrix = self.layout.matrix(self.basis, **vars(projected.of))
+        return multiple(projected.factor, matrix).mat
 
     @cached_property
     def layout(self) -> CoarseLayout:
@@ -122,11 +124,20 @@ class MultiscaleSpace:
         return ProjectionCache(self.basis, self.layout, self.pieces.keys)
 
     @cached_property
+    def projected_stiffness(self) -> Multiple:
+        """The matrix of the space's own kappa."""
+        return self.projections.project(self.fine_stiffness)
+
+    def energy_norm(self, coefficients: np.ndarray) -> float:
+        """That of a sum of the functions, from all coefficients."""
+        (factor, projection), own = self.projected_stiffness, coefficients[self.layout.own]
+        return abs(factor * dot(self.layout.comm, own, projection.rows @ coefficients)) ** 0.5
+
+    @cached_property
     def function_norms(self) -> np.ndarray:
         """The energy norm of each function, on every rank."""
-        energies = self.projections.project(self.fine_stiffness).rows.diagonal(
-            self.layout.own.start
-        )
+        factor, projection = self.projected_stiffness
+        energies = factor * projection.rows.diagonal(self.layout.own.start)
         # One block with no Dirichlet dofs has the constant as a function, with no energy.
         norms = np.sqrt(np.abs(self.layout.gather(energies)))
         return np.maximum(norms, 1e-7 * norms.max() + 1e-300)

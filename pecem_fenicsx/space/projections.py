@@ -1,5 +1,6 @@
 """Projected matrices that a space remembers from one problem to the next."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,26 @@ from .coarse import CoarseLayout
 _KEPT = 4
 
 
-class Projection(NamedTuple):
-    """A broken matrix A, and this rank's rows of R^T A R."""
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A broken matrix A, this rank's rows of R^T A R, and whether A is symmetric."""
 
     fine: scipy.sparse.csr_array
     rows: Any
+    symmetric: bool
+
+
+class Multiple(NamedTuple):
+    """A multiple of a projected matrix. `@` applies it to broken arrays."""
+
+    factor: float
+    of: Projection
+
+    def __matmul__(self, broken: np.ndarray) -> np.ndarray:
+        product = self.of.fine @ broken
+        if self.factor != 1:
+            product *= self.factor
+        return product
 
 
 class ProjectionCache:
@@ -35,26 +51,27 @@ class ProjectionCache:
         self.probe = uniform(keys)
         self._entries: list[tuple[np.ndarray, np.ndarray, Projection]] = []
 
-    def recognise(self, response: np.ndarray) -> Projection | None:
-        """The projection of the matrix that has this product with the probe, if it is known."""
-        comm = self._layout.world
+    def _agree(self, left: np.ndarray, right: np.ndarray, rounding: np.ndarray) -> bool:
+        return not anywhere(self._layout.world, not (abs(left - right) <= rounding).all())
+
+    def recognise(self, response: np.ndarray) -> Multiple | None:
+        """The matrix that has this product with the probe, if it is known."""
         for place, (known, rounding, projection) in enumerate(self._entries):
-            overlap, size = summed(comm, np.array([response @ known, known @ known]))
-            factor = overlap / size if size > 0 else 0.0
-            if not anywhere(
-                comm, ~(abs(response - factor * known) <= abs(factor) * rounding).all()
-            ):
+            overlap, size = summed(self._layout.world, np.array([response @ known, known @ known]))
+            factor = float(overlap / size) if size > 0 else 0.0
+            if self._agree(response, factor * known, abs(factor) * rounding):
                 self._entries.insert(0, self._entries.pop(place))
-                if abs(factor - 1) < 1e-14:
-                    return projection
-                return Projection(factor * projection.fine, factor * projection.rows)
+                return Multiple(1.0 if abs(factor - 1) < 1e-14 else factor, projection)
         return None
 
-    def project(self, fine: scipy.sparse.csr_array) -> Projection:
+    def project(self, fine: scipy.sparse.csr_array) -> Multiple:
         """The projection of a matrix."""
         response = fine @ self.probe
-        if (projection := self.recognise(response)) is None:
-            projection = Projection(fine, self._layout.project(self._basis, fine))
-            entry = (response, 1e-13 * (abs(fine) @ self.probe), projection)
-            self._entries = [entry, *self._entries[: _KEPT - 1]]
-        return projection
+        if known := self.recognise(response):
+            return known
+        magnitudes = scipy.sparse.csr_array((abs(fine.data), fine.indices, fine.indptr), fine.shape)
+        rounding = 1e-13 * (magnitudes @ self.probe)
+        symmetric = self._agree(response, self.probe @ fine, rounding)
+        projection = Projection(fine, self._layout.project(self._basis, fine), symmetric)
+        self._entries = [(response, rounding, projection), *self._entries[: _KEPT - 1]]
+        return Multiple(1.0, projection)

@@ -132,13 +132,13 @@ class ProjectedModel:
             if self._correct:
                 self.enrichment.correct(self.enrichment.initial_load())
         with self._watch.stage("projection"):
-            x = self.space.initial_state(self.equations.compiled(self.problem.mass))
+            x = self.space.initial_state(self.equations)
             self.assemble()
         return x
 
     def assemble(self) -> None:
         """Make the system for the present space and rule."""
-        rest = CellSum(self.equations, self.space, self.rule)
+        rest = CellSum(self.equations, self.space, self.rule, self.enrichment.span)
         self.system, self._yardstick = System(self.equations, self.space, rest), None
 
     def vary(self, inputs: list[Any]) -> None:
@@ -266,7 +266,7 @@ class ProjectedModel:
         """The relative error that the rule causes at this state, from the full residual."""
         with self._watch.stage("checks"):
             parts = self.equations.nonlinear
-            exact = CellSum(self.equations, self.space, None).force(x, parts)
+            exact = self.space.rest_force(self.equations, x)
             # A nonlinear f may weigh the channels quite otherwise than kappa does.
             energy = self.space.stiffness if "f" in parts else None
             return self.yardstick.error(exact - self.system.rest.force(x, parts), x, energy)

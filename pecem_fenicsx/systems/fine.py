@@ -33,7 +33,7 @@ class FineSpace:
             self._bound[form] = form.bind(self._V, {self._problem.u: self._state})
         return self._bound[form]
 
-    def load(self, form: CompiledForm) -> np.ndarray:
+    def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray:
         """A linear form's vector."""
         self._work.array[:] = 0
         fem.assemble_vector(self._work.array, self._bind(form))
@@ -45,8 +45,11 @@ class FineSpace:
         self.field(x, self._state)
         return self.load(form)
 
-    def operator(self, form: CompiledForm) -> Matrix:
-        """A bilinear form's matrix."""
+    def operator(self, form: CompiledForm) -> tuple[float, Matrix]:
+        """A bilinear form's matrix, with the factor one."""
+        return 1.0, self._matrix(form)
+
+    def _matrix(self, form: CompiledForm) -> Matrix:
         mat = petsc.assemble_matrix(self._bind(form))
         mat.assemble()
         pointers, columns, entries = mat.getValuesCSR()
@@ -84,11 +87,15 @@ class FineSpace:
         form = self._equations.rest(parts, "force")
         return np.zeros(len(x)) if form is None else self.load_at(x, form)
 
+    def response(self, x: np.ndarray, direction: np.ndarray, size: float, parts: str) -> np.ndarray:
+        """What a nudge changes in it."""
+        return self.force(x + size * direction, parts) - self.force(x, parts)
+
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         """Its derivative."""
         self.field(x, self._state)
         form = self._equations.rest(parts, kind)
-        return None if form is None else self.operator(form)
+        return None if form is None else self._matrix(form)
 
     def energy(self, x: np.ndarray) -> float:
         """Its energy."""

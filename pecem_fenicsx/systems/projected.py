@@ -10,11 +10,14 @@ from dolfinx import fem
 
 from ..checks import dirichlet_mask
 from ..forms.assembly import CompiledForm
-from ..linalg import LinearSolver, Matrix
-from ..parallel import require, summed
+from ..keys import owned_cells
+from ..linalg import LinearSolver, Matrix, multiple
+from ..parallel import anywhere, require, summed
 from ..problem import Problem
 from ..space.multiscale import MultiscaleSpace
-from ..space.projections import Projection
+from ..space.projections import Multiple, Projection
+from .elements import Elements
+from .system import Equations
 
 
 class BrokenForms:
@@ -38,7 +41,16 @@ class BrokenForms:
         self._boundary_dofs = space.pieces.dofs[space.fixed]
         self._work = np.zeros(len(problem.u.x.array))
         self._bound: dict[CompiledForm, fem.Form] = {}
-        self._matrices: dict[CompiledForm, Projection] = {}
+        self._matrices: dict[CompiledForm, Multiple] = {}
+        self._vectors: dict[CompiledForm, tuple[np.ndarray, np.ndarray]] = {}
+        self._elements: Elements | None = None
+
+    def elements(self, equations: Equations) -> Elements:
+        """The rest of these equations on all cells."""
+        if self._elements is None or self._elements.equations is not equations:
+            cells = owned_cells(self.space.V.mesh)
+            self._elements = Elements(equations, cells, self.space.pieces.cell_dofs)
+        return self._elements
 
     def vector(self, form: CompiledForm) -> np.ndarray:
         """A linear form that does not depend on u, with the present data."""
@@ -46,7 +58,14 @@ class BrokenForms:
             self._bound[form] = self._local.bind(form)
         return self._local.vector(self._bound[form])
 
-    def matrices(self, form: CompiledForm) -> Projection:
+    def steady_vector(self, form: CompiledForm) -> tuple[np.ndarray, np.ndarray]:
+        """One whose data never change, and this rank's share of its moments in the space."""
+        if form not in self._vectors:
+            vector = self.vector(form)
+            self._vectors[form] = vector, self.space.basis.restrict(vector)
+        return self._vectors[form]
+
+    def matrices(self, form: CompiledForm) -> Multiple:
         """A steady bilinear form: its broken matrix, and its projection."""
         if form not in self._matrices:
             local, known, u = self._local, self.space.projections, self.problem.u
@@ -98,7 +117,7 @@ class ProjectedSpace:
         own = self.layout.own
         self.fixed = np.append(np.zeros(self.basis.count, bool), self.is_lift)[own]
         self.slow = np.append(~forms.space.numbering.in_first_space, self.is_lift & False)[own]
-        self._operators: dict[CompiledForm, Matrix] = {}
+        self._matrices: dict[Projection, Matrix] = {}
 
     def extended(self, functions: np.ndarray, lifts: bool) -> "ProjectedSpace":
         """With more extra functions, whose coefficients come last."""
@@ -109,21 +128,32 @@ class ProjectedSpace:
         """A vector from before the last extensions, in this space."""
         return x if len(x) == len(self.fixed) else np.pad(x, (0, len(self.fixed) - len(x)))
 
-    def load(self, form: CompiledForm) -> np.ndarray:
+    def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray:
         """R^T b."""
-        return self.layout.reduce(self.basis.restrict(self.forms.vector(form)))
+        if not steady:
+            return self.layout.reduce(self.basis.restrict(self.forms.vector(form)))
+        vector, own = self.forms.steady_vector(form)
+        return self.layout.reduce(np.append(own, vector @ self.basis.extra))
 
-    def operator(self, form: CompiledForm) -> Matrix:
-        """R^T A R."""
-        if form not in self._operators:
-            self._operators[form] = self.layout.matrix(self.basis, *self.forms.matrices(form))
-        return self._operators[form]
+    def _matrix(self, projection: Projection) -> Matrix:
+        if projection not in self._matrices:
+            self._matrices[projection] = self.layout.matrix(self.basis, **vars(projection))
+        return self._matrices[projection]
+
+    def operator(self, form: CompiledForm) -> tuple[float, Matrix]:
+        """R^T A R, as a factor and a matrix."""
+        factor, projection = self.forms.matrices(form)
+        return factor, self._matrix(projection)
+
+    def mass(self, equations: Equations) -> Matrix:
+        """R^T M R."""
+        return multiple(*self.operator(equations.compiled(equations.problem.mass)))
 
     @cached_property
     def stiffness(self) -> Matrix:
         """R^T A R for the space's own kappa."""
-        projection = self.multiscale.projections.project(self.multiscale.fine_stiffness)
-        return self.layout.matrix(self.basis, *projection)
+        factor, projection = self.multiscale.projected_stiffness
+        return multiple(factor, self._matrix(projection))
 
     def integral(self, form: CompiledForm) -> float:
         """The energy behind a density form."""
@@ -146,11 +176,13 @@ class ProjectedSpace:
         moments = (self.boundary_weights * self.forms.boundary_data()) @ self.lift_traces
         return summed(self.pieces.comm, moments)[: self.fixed.sum()]
 
-    def initial_state(self, mass: CompiledForm) -> np.ndarray:
+    def initial_state(self, equations: Equations) -> np.ndarray:
         """The L2 projection of u on the whole space, with the Dirichlet data on the boundary."""
-        x, free, matrix = np.zeros(len(self.fixed)), ~self.fixed, self.operator(mass)
-        x[self.fixed] = self.boundary_values()
-        fine = self.forms.matrices(mass)[0] @ self.forms.initial_values()
+        x, free, values = np.zeros(len(self.fixed)), ~self.fixed, self.forms.initial_values()
+        if not anywhere(self.pieces.comm, values.any()):
+            return x
+        x[self.fixed], matrix = self.boundary_values(), self.mass(equations)
+        fine = self.forms.matrices(equations.compiled(equations.problem.mass)) @ values
         load = self.layout.reduce(self.basis.restrict(fine)) - matrix @ x
         x[free] = LinearSolver(matrix.on(free))(load[free])
         return x
@@ -158,6 +190,11 @@ class ProjectedSpace:
     def broken(self, x: np.ndarray) -> np.ndarray:
         """R x."""
         return self.basis.prolong(self.layout.gather(x))
+
+    def rest_force(self, equations: Equations, x: np.ndarray) -> np.ndarray:
+        """The rest of the force, from all cells and with no short cut."""
+        fine = self.forms.elements(equations).force(self.broken(x), equations.nonlinear)
+        return self.layout.reduce(self.basis.restrict(fine))
 
     def reconstruction(self) -> Callable[[np.ndarray], fem.Function]:
         """From x, of this space or from before an extension, to R x as a function in V."""

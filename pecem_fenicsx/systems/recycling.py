@@ -1,107 +1,132 @@
 """Products with the basis along a trajectory, at a fraction of their cost.
 
-A step is bound by memory traffic, most of it for the coefficient matrix C. But successive states,
-and successive forces, nearly lie in the span of the last few, whose products are already known.
+A step is bound by memory traffic, most of it for the basis. But successive states, and successive
+forces, nearly lie in the span of the last few, whose products are already known. All ranks decide
+alike what is near enough, so the result does not depend on their number.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
+from ..keys import uniform
+from ..linalg import dot
+from ..parallel import summed
 from ..space.basis import Basis
+from ..space.multiscale import MultiscaleSpace
 
 _STATE_TOLERANCE, _FORCE_TOLERANCE = 3e-8, 1e-7
 _REMEMBERED = 40
-# Up to this many entries, one sparse product beats a loop over the pieces.
-_LARGEST_SPARSE = 1_000_000
-
-type Product = Callable[[np.ndarray], np.ndarray]
+# A force is compared with earlier ones through this many sums of its entries, with random signs.
+_SKETCH_SIZE = 512
 
 
 class RecycledProduct:
-    """A linear map that is applied anew only to arguments that leave the span of earlier ones."""
+    """A linear map that is applied anew only to arguments that leave the span of earlier ones.
 
-    def __init__(self, apply: Product, columns: int, rows: int) -> None:
-        self._apply, self._count = apply, 0
-        self._arguments = np.empty((_REMEMBERED, columns))
-        self._images = np.empty((_REMEMBERED, rows))
+    Attributes:
+        applied: How often it has been applied anew.
+    """
 
-    def __call__(self, x: np.ndarray, floor: float) -> np.ndarray:
-        """The image of a vector that is within `floor` of x."""
+    def __init__(self) -> None:
+        self._count = self.applied = 0
+
+    def __call__(self, x: np.ndarray, floor: float, exact: Callable[[], np.ndarray]) -> np.ndarray:
+        """The image of a vector that is within `floor` of x. `exact` computes that of x."""
+        if not self.applied:
+            return self._learn(x, exact())
         known = self._arguments[: self._count]
         weights = known @ x
         remainder = x - weights @ known
-        size = np.sqrt(remainder @ remainder)
-        if not np.isfinite(size):
-            return self._apply(x)
-        if size > floor:
-            if self._count == _REMEMBERED:
-                self._count = 0
-                return self(x, floor)
-            # A small remainder is orthogonal to the others only after a second pass.
-            again = known @ remainder
-            remainder -= again @ known
-            size = np.sqrt(remainder @ remainder)
+        if remainder @ remainder <= floor * floor < np.inf:
+            return weights @ self._images[: self._count]
+        return self._learn(x, exact())
+
+    def _learn(self, x: np.ndarray, image: np.ndarray) -> np.ndarray:
+        if not self.applied:
+            self._arguments = np.empty((_REMEMBERED, len(x)))
+            self._images = np.empty((_REMEMBERED, len(image)))
+        self.applied, self._count = self.applied + 1, self._count % _REMEMBERED
+        known, remainder, weights = self._arguments[: self._count], x, np.zeros(self._count)
+        # A small remainder is orthogonal to the others only after a second pass.
+        for _ in range(2):
+            overlaps = known @ remainder
+            remainder, weights = remainder - overlaps @ known, weights + overlaps
+        if 1e-14 * np.sqrt(x @ x) < (size := np.sqrt(remainder @ remainder)) < np.inf:
             self._arguments[self._count] = remainder / size
-            self._images[self._count] = self._apply(remainder / size)
+            self._images[self._count] = (image - weights @ self._images[: self._count]) / size
             self._count += 1
-            weights = np.append(weights + again, size)
-        return weights @ self._images[: self._count]
+        return image
+
+    @property
+    def newest(self) -> np.ndarray:
+        """The image of the last direction added, which has length one; empty if there is none."""
+        return self._images[: self._count][-1:].ravel()
 
 
 class TrajectoryBasis:
     """R and R^T for one vector after another.
 
     Args:
-        basis: R.
-        norms: The energy norm of each of the space's functions, by which an error is weighed.
+        space: The multiscale space.
+        basis: R, on some of the broken dofs.
+        keys: The keys of those dofs.
+        rates: M_ii / T for each of the space's functions, where errors in a force act for a time T.
     """
 
-    def __init__(self, basis: Basis, norms: np.ndarray) -> None:
-        self._basis, self._norms, self._smallest = basis, norms, norms.min()
-        rows = [np.linalg.norm(group.coefficients, axis=1) for group in basis.groups]
-        self._reach = reach = np.concatenate([np.zeros(0), *rows]) + 1e-300
-        expand: Product = basis.expand
-        self._moments: Product = basis.moments
-        if 0 < sum(vectors.size for vectors in basis.vectors) <= _LARGEST_SPARSE:
-            diagonal = _block_diagonal(basis.vectors)
-            expand, self._moments = diagonal.dot, diagonal.T.dot
-        self._from_local = RecycledProduct(
-            lambda moments: basis.from_local(moments / reach), len(reach), len(norms)
-        )
+    def __init__(
+        self, space: MultiscaleSpace, basis: Basis, keys: np.ndarray, rates: np.ndarray
+    ) -> None:
+        self._space, self._layout, self._basis, self._keys = space, space.layout, basis, keys
+        self._norms, self._rates = space.function_norms, rates
+        self._smallest, self._variation, self._negligible = self._norms.min(), 1.0, 0.0
+        self._states = RecycledProduct()
+        self._forces: dict[object, RecycledProduct] = defaultdict(RecycledProduct)
+        self._gains: dict[object, tuple[float, float]] = {}
         # On few cells it is cheaper to remember the values themselves than to expand them.
-        few, same = len(basis.extra) < 3 * len(reach), np.asarray
-        inner: Product = expand if few else same
-        self._expand: Product = same if few else expand
-        self._to_local = RecycledProduct(
-            lambda x: inner(basis.to_local(x / norms)),
-            len(norms),
-            len(basis.extra) if few else len(reach),
-        )
+        self._few = len(keys) < 3 * sum(vectors.shape[1] for vectors in basis.vectors)
 
-    def prolong(self, coarse: np.ndarray) -> np.ndarray:
-        """R c."""
-        own, extra = coarse[: len(self._norms)], coarse[len(self._norms) :]
-        floor = _STATE_TOLERANCE * self._smallest * np.sqrt(own @ own)
-        return self._expand(self._to_local(own * self._norms, floor)) + self._basis.extra @ extra
+    def prolong(self, x: np.ndarray) -> np.ndarray:
+        """R x, to a tolerance in the energy norm."""
+        coarse, basis = self._layout.gather(x), self._basis
+        own, extra = coarse[: basis.count], coarse[basis.count :]
+        level, inertia = self._smallest * np.sqrt(own @ own), self._rates * own
 
-    def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """R^T r."""
-        moments = self._moments(fine) * self._reach
-        own = self._from_local(moments, _FORCE_TOLERANCE * np.sqrt(moments @ moments))
-        return np.concatenate([own, fine @ self._basis.extra])
+        def exact() -> np.ndarray:
+            # A uniform offset, such as an ambient pressure, must not hide what varies.
+            self._variation = min(self._space.energy_norm(own) / (level + 1e-300) + 1e-3, 1.0)
+            return basis.expand(basis.to_local(own)) if self._few else basis.to_local(own)
 
+        floor = _STATE_TOLERANCE * self._variation * level
+        known = self._states(own * self._norms, floor, exact)
+        self._negligible = _FORCE_TOLERANCE * self._variation * np.sqrt(inertia @ inertia)
+        values = known if self._few else basis.expand(known)
+        return values + basis.extra @ extra if len(extra) else values
 
-def _block_diagonal(blocks: list[np.ndarray]) -> scipy.sparse.csr_array:
-    """What `scipy.sparse.block_diag` gives, without its detour through triplets."""
-    heights, widths = np.array([block.shape for block in blocks]).T
-    ends = np.cumsum(widths)
-    columns = [
-        np.tile(np.arange(end - width, end, dtype=np.int32), height)
-        for height, width, end in zip(heights, widths, ends, strict=True)
-    ]
-    pointers = np.append(0, np.cumsum(np.repeat(widths, heights))).astype(np.int32)
-    entries = np.concatenate([block.ravel() for block in blocks])
-    shape = (heights.sum(), widths.sum())
-    return scipy.sparse.csr_array((entries, np.concatenate(columns), pointers), shape=shape)
+    @cached_property
+    def _sketch(self) -> scipy.sparse.csc_array:
+        buckets, signs = np.divmod((2 * _SKETCH_SIZE * uniform(self._keys)).astype(np.int32), 2)
+        entries = (2.0 * signs - 1, buckets, np.arange(len(signs) + 1, dtype=np.int32))
+        return scipy.sparse.csc_array(entries, shape=(_SKETCH_SIZE, len(signs)))
+
+    def restrict(
+        self, fine: np.ndarray, sequence: object, tolerance: float = _FORCE_TOLERANCE
+    ) -> np.ndarray:
+        """This rank's entries of R^T r, for the next r of a sequence.
+
+        The error is that share of the result, or too small to move the last state in the span.
+        """
+        layout, product = self._layout, self._forces[sequence]
+        sketch = summed(layout.world, self._sketch @ fine)
+        size, applied = np.sqrt(sketch @ sketch), product.applied
+        # What R^T makes of a length: for the last force, and at most for a remainder.
+        gain, largest = self._gains.get(sequence, (0.0, 0.0))
+        floor = max(tolerance * gain * size, self._negligible) / largest if largest > 0 else 0.0
+        result = product(sketch, floor, lambda: layout.reduce(self._basis.restrict(fine)))
+        if product.applied > applied:
+            whole, newest = (dot(layout.comm, y, y) ** 0.5 for y in (result, product.newest))
+            self._gains[sequence] = (whole / (size + 1e-300), max(largest, newest))
+        return result

@@ -4,8 +4,8 @@ Vectors are NumPy arrays of this rank's entries, and are never changed in place 
 """
 
 from collections.abc import Collection
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -13,9 +13,12 @@ import numpy as np
 import ufl
 
 from ..forms.assembly import CompiledForm, density_form
+from ..forms.geometry import CellMaps, cell_maps
+from ..forms.pointwise import NotPointwise
 from ..forms.rewriting import derivative, picard_derivative, total
 from ..forms.splitting import Term
-from ..linalg import Matrix, combine, count, dot
+from ..forms.tabulated import TabulatedForm
+from ..linalg import Matrix, combine, count, dot, multiple
 from ..problem import Problem
 
 
@@ -24,10 +27,11 @@ class Equations:
 
     def __init__(self, problem: Problem, varying: Collection[Any] = ()) -> None:
         self.problem, self.varying = problem, list(varying)
-        clock = [] if problem.time is None else [problem.time]
-        self.parts = {name: problem.split(name, [*varying, *clock]) for name in "fg"}
+        self._moving = [*varying] if problem.time is None else [*varying, problem.time]
+        self.parts = {name: problem.split(name, self._moving) for name in "fg"}
         self.nonlinear = "".join(name for name in "fg" if self.parts[name].rest is not None)
         self._compiled: dict[Any, CompiledForm | None] = {}
+        self._tabulated: dict[CompiledForm, TabulatedForm | None] = {}
 
     def compiled(self, form: ufl.Form) -> CompiledForm:
         """One of the problem's forms; an energy comes back as its `density_form`."""
@@ -54,6 +58,20 @@ class Equations:
             return picard_derivative(split.rest, u)
         return split.rest if kind == "force" else derivative(split.rest, u)
 
+    def tabulated(self, form: CompiledForm) -> TabulatedForm | None:
+        """A linear form of the rest, for quick evaluation, unless it needs its kernel."""
+        if form not in self._tabulated:
+            arguments = (self.problem.u, self._moving, self._maps)
+            try:
+                self._tabulated[form] = TabulatedForm(form, *arguments)
+            except NotPointwise:
+                self._tabulated[form] = None
+        return self._tabulated[form]
+
+    @cached_property
+    def _maps(self) -> CellMaps:
+        return cell_maps(self.problem.V.mesh)
+
     @cached_property
     def loads(self) -> list[Term]:
         """The loads of both f and g."""
@@ -65,6 +83,10 @@ class Rest(Protocol):
 
     def force(self, x: np.ndarray, parts: str) -> np.ndarray: ...
 
+    def response(
+        self, x: np.ndarray, direction: np.ndarray, size: float, parts: str
+    ) -> np.ndarray: ...
+
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None: ...
 
     def energy(self, x: np.ndarray) -> float: ...
@@ -72,6 +94,8 @@ class Rest(Protocol):
 
 class Discretisation(Protocol):
     """A space in which forms become vectors and matrices.
+
+    An operator is a factor and a matrix, so that forms can share a matrix.
 
     Attributes:
         comm: The communicator of those vectors and matrices.
@@ -83,26 +107,24 @@ class Discretisation(Protocol):
     fixed: np.ndarray
     slow: np.ndarray
 
-    def load(self, form: CompiledForm) -> np.ndarray: ...
+    def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray: ...
 
-    def operator(self, form: CompiledForm) -> Matrix: ...
+    def operator(self, form: CompiledForm) -> tuple[float, Matrix]: ...
 
     def integral(self, form: CompiledForm) -> float: ...
 
     def boundary_values(self) -> np.ndarray: ...
 
 
-class _Operator:
-    """A linear term, which remembers its last product: the next step starts from that state."""
+class _Operator(NamedTuple):
+    """A linear term."""
 
-    def __init__(self, term: Term, matrix: Matrix) -> None:
-        self.term, self.matrix = term, matrix
-        self._last: tuple[Any, Any] = (None, None)
+    term: Term
+    factor: float
+    matrix: Matrix
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        if self._last[0] is not x:
-            self._last = (x, self.matrix @ x)
-        return self.term.weight() * self._last[1]
+    def weight(self) -> float:
+        return self.factor * self.term.weight()
 
 
 class System:
@@ -115,16 +137,17 @@ class System:
         self.equations, self.space, self.rest = equations, space, rest
         self.comm, self.fixed = space.comm, space.fixed
         self.has_fixed = count(self.comm, self.fixed) > 0
-        self.mass = space.operator(equations.compiled(equations.problem.mass))
+        self.mass = multiple(*space.operator(equations.compiled(equations.problem.mass)))
         self._operators = {
             name: [
-                _Operator(term, space.operator(equations.compiled(term.form)))
+                _Operator(term, *space.operator(equations.compiled(term.form)))
                 for term in split.operators
             ]
             for name, split in equations.parts.items()
         }
         self._assembled: dict[int, Any] = {}
         self._loads: dict[str, np.ndarray] = {}
+        self._last: dict[Matrix, tuple[np.ndarray, np.ndarray]] = {}
 
     def set_time(self, time: float) -> None:
         """Bring the problem's data, and so the forces, to a time."""
@@ -150,24 +173,49 @@ class System:
 
     def _load(self, name: str) -> np.ndarray:
         if name not in self._loads:
-            values = (self._value(t, self.space.load) for t in self.equations.parts[name].loads)
+            values = (
+                self._value(term, partial(self.space.load, steady=term.factor is not None))
+                for term in self.equations.parts[name].loads
+            )
             self._loads[name] = sum(values, np.zeros(len(self.fixed)))
         return self._loads[name]
 
+    def _product(self, matrix: Matrix, x: np.ndarray) -> np.ndarray:
+        """Each matrix remembers its last product: the next step starts from that state."""
+        if matrix not in self._last or self._last[matrix][0] is not x:
+            self._last[matrix] = (x, matrix @ x)
+        return self._last[matrix][1]
+
+    def _add_linear(self, total: np.ndarray, x: np.ndarray, parts: str, share: float) -> np.ndarray:
+        for name in parts:
+            for operator in self._operators[name]:
+                total += share * operator.weight() * self._product(operator.matrix, x)
+        return total
+
+    def _nonlinear(self, parts: str) -> str:
+        return "".join(name for name in parts if name in self.equations.nonlinear)
+
     def force(self, x: np.ndarray, parts: str = "fg") -> np.ndarray:
         """The force at a state."""
-        nonlinear = "".join(name for name in parts if name in self.equations.nonlinear)
+        nonlinear = self._nonlinear(parts)
         force = self.rest.force(x, nonlinear) if nonlinear else np.zeros(len(x))
         for name in parts:
             force += self._load(name)
-            for operator in self._operators[name]:
-                force += operator(x)
-        return force
+        return self._add_linear(force, x, parts, 1.0)
+
+    def slope(self, x: np.ndarray, direction: np.ndarray, nudge: float, parts: str) -> np.ndarray:
+        """About J(x) times a direction, by a difference over `nudge` times that."""
+        slope = np.zeros(len(x))
+        if nonlinear := self._nonlinear(parts):
+            slope = self.rest.response(x, direction, nudge, nonlinear) / nudge
+        for operator in (operator for name in parts for operator in self._operators[name]):
+            slope += operator.weight() * (operator.matrix @ direction)
+        return slope
 
     def jacobian(self, x: np.ndarray, parts: str = "fg", kind: str = "newton") -> Matrix:
         """The derivative of the force; with kind "picard", alpha(u) in f is held fixed."""
-        terms = [(op.term.weight(), op.matrix) for name in parts for op in self._operators[name]]
-        nonlinear = "".join(name for name in parts if name in self.equations.nonlinear)
+        terms = [(op.weight(), op.matrix) for name in parts for op in self._operators[name]]
+        nonlinear = self._nonlinear(parts)
         if nonlinear and (rest := self.rest.jacobian(x, nonlinear, kind)) is not None:
             terms.append((1.0, rest))
         return combine(terms or [(0.0, self.mass)])
@@ -175,11 +223,9 @@ class System:
     def energy(self, x: np.ndarray) -> float:
         """F(u) + G(u)."""
         energy = self.rest.energy(x) if self.equations.nonlinear else 0.0
-        mean_force = self._load("f") + self._load("g")
-        for name, split in self.equations.parts.items():
+        for split in self.equations.parts.values():
             energy += sum(self._value(term, self.space.integral) for term in split.offsets)
-            for operator in self._operators[name]:
-                mean_force += operator(x) / 2
+        mean_force = self._add_linear(self._load("f") + self._load("g"), x, "fg", 0.5)
         return energy + dot(self.comm, mean_force, x)
 
     def boundary_step(self, x: np.ndarray) -> np.ndarray:
@@ -190,4 +236,4 @@ class System:
 
     def norm(self, x: np.ndarray) -> float:
         """The L2 norm, weighted by the capacity."""
-        return abs(dot(self.comm, x, self.mass @ x)) ** 0.5
+        return abs(dot(self.comm, x, self._product(self.mass, x))) ** 0.5

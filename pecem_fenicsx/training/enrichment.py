@@ -12,7 +12,6 @@ from ..parallel import anywhere, require, summed
 from ..systems.error_equation import ErrorEquation
 from ..systems.fine import FineSpace
 from ..systems.projected import ProjectedSpace
-from ..systems.sampled import CellSum
 from ..systems.system import Equations
 from .pilot import Sample
 from .spans import new_directions, norms
@@ -38,7 +37,7 @@ class Enrichment:
         self.equations, self.space, self.span = equations, space, span
         self._pieces, self._comm = space.pieces, space.pieces.comm
         self._stiffness, self._fixed = space.multiscale.fine_stiffness, space.multiscale.fixed
-        self._mass = space.forms.matrices(equations.compiled(equations.problem.mass))[0]
+        self._mass = space.forms.matrices(equations.compiled(equations.problem.mass))
         self.sources = np.zeros((self._pieces.size, 0))
         self.fine_solver: tuple[FineSpace, ErrorEquation] | None = None
         self.largest = {"boundary": 0.0, "source": 0.0}
@@ -49,7 +48,8 @@ class Enrichment:
 
     @cached_property
     def _inverse_diagonal(self) -> np.ndarray:
-        diagonal = self._stiffness.diagonal() + self._mass.diagonal() / self.span
+        factor, mass = self._mass
+        diagonal = self._stiffness.diagonal() + mass.fine.diagonal() * (factor / self.span)
         return (~self._fixed / self._pieces.summed(diagonal).x.array[self._pieces.dofs])[:, None]
 
     def _jacobi(self, loads: np.ndarray) -> np.ndarray:
@@ -120,23 +120,20 @@ class Enrichment:
         No norm counts as less than `floor` times the largest.
         """
         equations, forms = self.equations, self.space.forms
-        rest = CellSum(equations, self.space, None)
+        rest = forms.elements(equations)
         gather = self.space.layout.gather
         vectors = [gather(self.space.padded(v)) for sample in samples for v in sample[1:]]
         both = self.space.basis.prolong(np.column_stack(vectors))
         states, residuals = both[:, ::2], self._mass @ both[:, 1::2]
-        steady: dict[int, np.ndarray] = {}
         for sample, state, residual in zip(samples, states.T, residuals.T, strict=True):
             equations.problem.set_time(sample.time)
-            residual += rest.assembled(state, equations.nonlinear)
+            residual += rest.force(np.ascontiguousarray(state), equations.nonlinear)
             for term in equations.loads:
-                if term.factor is None or id(term) not in steady:
-                    steady[id(term)] = forms.vector(equations.compiled(term.form))
-                residual += term.weight() * steady[id(term)]
+                form = equations.compiled(term.form)
+                load = forms.vector(form) if term.factor is None else forms.steady_vector(form)[0]
+                residual += term.weight() * load
             for term in (term for split in equations.parts.values() for term in split.operators):
-                residual += term.weight() * (
-                    forms.matrices(equations.compiled(term.form))[0] @ state
-                )
+                residual += term.weight() * (forms.matrices(equations.compiled(term.form)) @ state)
             residual[:] = self._evened(residual)
         # A state that is nearly uniform has hardly any energy, but its errors still count in it.
         sizes = norms(self._comm, self._stiffness.__matmul__, states)

@@ -46,7 +46,7 @@ def pilot_run(
     span: float,
 ) -> list[Sample]:
     """Backward Euler over the span, or as far as it gets."""
-    rest = _ThriftySum(equations, space, rule)
+    rest = _ThriftySum(equations, space, rule, span)
     system, changing = System(equations, space, rest), equations.problem.is_unsteady
     samples: list[Sample] = []
     state, time = State.at_rest(x), start

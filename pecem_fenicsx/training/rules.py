@@ -10,7 +10,7 @@ from ..linalg import LinearSolver, Matrix, combine, dot
 from ..parallel import exchange, shared_errors, summed
 from ..space.pieces import Pieces
 from ..systems.projected import ProjectedSpace
-from ..systems.sampled import CellSum, Rule
+from ..systems.sampled import Rule
 from ..systems.system import System
 from .nnls import sparse_weights
 from .pilot import Sample
@@ -128,8 +128,7 @@ def _element_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rest's element vectors [sample, cell, dof] and energies, relative to each sample."""
     equations, cell_dofs = system.equations, space.pieces.cell_dofs
-    every = Rule(np.arange(len(cell_dofs), dtype=np.int32), np.ones(len(cell_dofs)))
-    rest = CellSum(equations, space, every)
+    rest = space.forms.elements(equations)
     states = space.basis.prolong(np.column_stack([space.layout.gather(s.x) for s in samples]))
     sizes = np.array([yardstick.size(sample.x) for sample in samples])
     sizes = np.maximum(sizes, 0.02 * sizes.max() + 1e-100)
@@ -137,11 +136,11 @@ def _element_values(
     energies = np.zeros(forces.shape[:2])
     for number, (sample, size) in enumerate(zip(samples, sizes, strict=True)):
         equations.problem.set_time(sample.time)
-        values = states[:, number].copy()[cell_dofs.ravel()]
-        forces[number] = rest.assembled(values, "fg").reshape(cell_dofs.shape) / size
+        values = states[:, number].copy()
+        forces[number] = rest.vectors(values, "fg").T / size
         # Two samples keep the recorded energy right; the forces tie the others to them.
         if equations.problem.has_energy and number in (len(samples) // 2, len(samples) - 1):
-            densities = rest.assembled(values, "fg", "energy").reshape(cell_dofs.shape)
+            densities = rest.vectors(values, "fg", "energy").T
             energies[number] = densities.sum(axis=1) / size**2
     return np.nan_to_num(forces, copy=False, posinf=0, neginf=0), np.nan_to_num(energies)
 

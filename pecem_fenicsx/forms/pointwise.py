@@ -1,0 +1,160 @@
+"""A scalar UFL expression as a list of NumPy operations, each on all points at once."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+from ufl import classes
+from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+_ONE = classes.IntValue(1)
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Cos: np.cos,
+    classes.Sin: np.sin,
+    classes.Tan: np.tan,
+    classes.Cosh: np.cosh,
+    classes.Sinh: np.sinh,
+    classes.Tanh: np.tanh,
+    classes.Acos: np.arccos,
+    classes.Asin: np.arcsin,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+    classes.MinValue: np.fmin,
+    classes.MaxValue: np.fmax,
+    classes.Conditional: np.where,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.LE: np.less_equal,
+    classes.GE: np.greater_equal,
+    classes.LT: np.less,
+    classes.GT: np.greater,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+
+
+class NotPointwise(Exception):
+    """The expression holds something that only a compiled kernel can evaluate."""
+
+
+def substituted(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """The expression with some of its scalar leaves replaced."""
+    known = dict(replacements)
+
+    def visit(node: Expr) -> Expr:
+        if node not in known:
+            is_leaf = isinstance(node, classes.Terminal | classes.Indexed)
+            rebuild = node._ufl_expr_reconstruct_
+            known[node] = node if is_leaf else rebuild(*map(visit, node.ufl_operands))
+        return known[node]
+
+    return visit(expression)
+
+
+class Program:
+    """Computes some expressions, and each subexpression that they share only once.
+
+    Args:
+        outputs: The expressions, with their indices expanded.
+        variables: The leaves whose values differ from call to call.
+        moving: The terminals that may change. Constants among them are read at each call.
+
+    Attributes:
+        inputs: The variables that occur, then the largest subexpressions that never change.
+    """
+
+    def __init__(
+        self, outputs: Sequence[Expr], variables: Collection[Expr], moving: Collection[Any]
+    ) -> None:
+        self._variables, self._moving = set(variables), set(moving)
+        self.inputs: list[Expr] = []
+        self._places: dict[Expr, int] = {}
+        self._factored: dict[Expr, tuple[Expr, Expr]] = {}
+        steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._outputs = [self._place(self._regrouped(output), steps) for output in outputs]
+        self.inputs.sort(key=lambda node: node not in self._variables)
+        self._input_places = [self._places[node] for node in self.inputs]
+        # Values are dropped after their last use, so that the next ones reuse warm memory.
+        last_use = {place: step[0] for step in steps for place in step[2]}
+        self._steps = [
+            (*step, [p for p in step[2] if last_use[p] == step[0] and p not in self._outputs])
+            for step in steps
+        ]
+
+    def _is_steady(self, node: Expr) -> bool:
+        return self._moving.isdisjoint(traverse_unique_terminals(node))
+
+    def _regrouped(self, node: Expr) -> Expr:
+        """The node with the steady factors of each product gathered, so that they are one input."""
+        if isinstance(node, classes.Condition):
+            return node
+        steady, moving = self._factors(node)
+        return steady * moving
+
+    def _factors(self, node: Expr) -> tuple[Expr, Expr]:
+        if node not in self._factored:
+            if self._is_steady(node):
+                factors = node, _ONE
+            elif isinstance(node, classes.Product):
+                left, right = map(self._factors, node.ufl_operands)
+                factors = left[0] * right[0], left[1] * right[1]
+            elif type(node) in _FUNCTIONS:
+                factors = (
+                    _ONE,
+                    node._ufl_expr_reconstruct_(*map(self._regrouped, node.ufl_operands)),
+                )
+            else:
+                factors = _ONE, node
+            self._factored[node] = factors
+        return self._factored[node]
+
+    def _place(self, node: Expr, steps: list) -> int:
+        """Where the node's value will stand, after adding the steps that put it there."""
+        if node not in self._places:
+            function, operands = self._operation(node)
+            arguments = [self._place(operand, steps) for operand in operands]
+            self._places[node] = len(self._places)
+            if function is None:
+                self.inputs.append(node)
+            else:
+                steps.append((self._places[node], function, arguments))
+        return self._places[node]
+
+    def _operation(self, node: Expr) -> tuple[Callable[..., Any] | None, Sequence[Expr]]:
+        """The function that gives a node's value, and its operands. An input has none."""
+        if isinstance(node, classes.ScalarValue | classes.Zero):
+            number = float(node)
+            return lambda: number, ()
+        is_table = self._is_steady(node) and not isinstance(node, classes.Condition)
+        if is_table or node in self._variables:
+            return None, ()
+        if type(node) in _FUNCTIONS:
+            return _FUNCTIONS[type(node)], node.ufl_operands
+        constant, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        if isinstance(constant, classes.Constant):
+            component = tuple(map(int, indices))
+            return lambda: constant.value[component], ()
+        raise NotPointwise
+
+    def __call__(self, inputs: Sequence[np.ndarray]) -> list[Any]:
+        """The outputs for one array an input. Arrays broadcast."""
+        values: list[Any] = [None] * len(self._places)
+        for place, array in zip(self._input_places, inputs, strict=True):
+            values[place] = array
+        for place, function, arguments, spent in self._steps:
+            values[place] = function(*[values[argument] for argument in arguments])
+            for argument in spent:
+                values[argument] = None
+        return [values[place] for place in self._outputs]
