@@ -31,6 +31,9 @@ class Problem:
         capacity: c(x), such as porosity.
         update: Called with each new time, to set what UFL cannot express, such as boundary
             values. It must depend on the time alone: steps may be repeated.
+        changing: The functions that `update`, or the caller of a `Stepper`, may change. By default
+            any may, so each step reads them all to see; on a large mesh that costs more than the
+            step. Constants need no mention.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class Problem:
         time: fem.Constant | None = None,
         capacity: Any = None,
         update: Callable[[float], object] | None = None,
+        changing: Sequence[fem.Function] | None = None,
     ) -> None:
         if not isinstance(u, fem.Function):
             raise InputError(f"u must be a dolfinx Function, not {type(u).__name__}.")
@@ -58,6 +62,12 @@ class Problem:
             raise InputError("time must be a scalar constant: pass fem.Constant(mesh, 0.0).")
         if update is not None and not callable(update):
             raise InputError("update must be a function of the time.")
+        if changing is not None and not (
+            isinstance(changing, list | tuple)
+            and all(isinstance(item, fem.Function | fem.Constant) for item in changing)
+        ):
+            raise InputError("changing must be a list of dolfinx Functions; it may be empty.")
+        self.changing = None if changing is None else list(changing)
         self.u, self.V, self.time, self.update = u, u.function_space, time, update
         self.comm = self.V.mesh.comm
         self.bcs = as_conditions(self.V, bcs)
@@ -66,7 +76,7 @@ class Problem:
         stiff = total(self._energies["f"], self._weak["f"])
         if stiff is None or u not in stiff.coefficients():
             raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
-        self.mass = self._mass_form(capacity)
+        self.mass, self.has_capacity = self._mass_form(capacity), capacity is not None
 
     def _checked(self, name: str, form: Any, rank: int) -> ufl.Form | None:
         if form is None:

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import model, square
+from helpers import PLAIN, model, square
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.inputs import Snapshot
 from pecem_fenicsx.stepping import models
 from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.recycling import RecycledProduct
@@ -113,3 +114,57 @@ def test_recycled_products_are_right_and_few():
         x = np.exp(-time * np.arange(60))
         assert product(x, 1e-9, partial(np.dot, matrix, x)) == pytest.approx(matrix @ x, abs=1e-7)
     assert product.applied < 60
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+def test_recycling_does_not_move_the_solution(offset, monkeypatch):
+    setting = model(square(36), bcs=[])
+    setting.u.x.array[:] = offset
+    u, space = setting.u - offset, setting.space(blocks=(6, 6))
+    problem = setting.conductive(2 + ufl.sin(3 * u), G=-setting.source * setting.u * ufl.dx)
+    options = {"t_end": 0.04, "dt": 1e-4, **PLAIN}
+    recycled = pecem.solve(problem, space, **options)
+    monkeypatch.setattr(RecycledProduct, "__call__", lambda _, x, floor, exact: exact())
+    assert setting.error(recycled, pecem.solve(problem, space, **options)) < (
+        1e-5 if offset else 1e-7
+    )
+
+
+def test_steps_are_not_repeated_with_data_that_the_caller_changed(setting, space):
+    problem = setting.problem(update=lambda time: None)
+    stepper = pecem.Stepper(problem, space, 4e-4, t_end=0.04)
+    stepper.advance()
+    assert stepper.solution().stats.sampled_cells > 0
+    try:
+        setting.growth.value = 20.0
+        stepper.advance()
+        assert stepper.solution().stats.sampled_cells == 0
+    finally:
+        setting.growth.value = 10.0
+
+
+def test_one_changed_entry_of_a_large_function_is_noticed():
+    setting = model(square(150))
+    snapshot, values = Snapshot(setting.problem()), setting.kappa.x.array
+    for place in (0, 12_345, -1):
+        assert snapshot.changed() == []
+        values[place] *= 1 + 1e-6
+        assert snapshot.changed() == [setting.kappa]
+        snapshot.restore()
+
+
+def test_only_functions_that_may_change_are_read_at_each_step(monkeypatch):
+    setting, read, differs = model(), [], Snapshot._differs
+    stepper = pecem.Stepper(setting.problem(changing=[setting.source]), setting.space(), 1e-4)
+    stepper.advance()
+    monkeypatch.setattr(
+        Snapshot, "_differs", lambda self, n: read.append(self._inputs[n]) or differs(self, n)
+    )
+    stepper.advance()
+    assert [item for item in read if isinstance(item, fem.Function)] == [setting.source]
+    setting.kappa.x.array[:] *= 2
+    with pytest.raises(pecem.InputError, match="`changing` does not list"):
+        for _ in range(100):
+            stepper.advance()
+    with pytest.raises(pecem.InputError, match="changing must be a list"):
+        setting.problem(changing=setting.kappa)

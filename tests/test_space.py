@@ -109,14 +109,14 @@ def test_banded_solves(width):
     random = np.random.default_rng(width)
     band = np.triu(np.tril(random.random((170, 170)), width), -width)
     matrix = band + band.T + 4 * width * np.eye(170)
-    loads = random.random((170, 30)) * (np.arange(170)[:, None] >= 5 * np.arange(30))
+    loads = random.random((170, 30)) * (np.arange(170)[:, None] >= 6 * random.permutation(30))
     factor, expected = (
         BandedCholesky(scipy.sparse.csr_array(matrix)),
         np.linalg.solve(matrix, loads),
     )
-    half = factor.half_solve(loads)
+    products = factor.inverse_between(loads[:, :3], scipy.sparse.csr_array(loads[:, 3:]))
     assert factor.solve(loads) == pytest.approx(expected)
-    assert half.T @ half == pytest.approx(loads.T @ expected)
+    assert products == pytest.approx(loads.T @ expected)
 
 
 def test_petsc_matrices_are_the_projections():

@@ -101,7 +101,7 @@ def _split_form(form: ufl.Form | None, splitter: "_Splitter") -> dict[Kind, ufl.
                 integrals.setdefault(kind, []).append(integral.reconstruct(part))
     forms = {kind: ufl.Form(terms) for kind, terms in integrals.items()}
     return {
-        kind: with_fixed_quadrature(form) if kind[0] == _NONLINEAR else form
+        kind: with_fixed_quadrature(form) if kind[0] > 0 and kind[1] is None else form
         for kind, form in forms.items()
     }
 

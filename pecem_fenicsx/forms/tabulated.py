@@ -118,7 +118,7 @@ class _Integral:
         number = -(-count * self._points // _POINTS_A_BATCH)
         for batch in range(number):
             rows: Any = slice(count * batch // number, count * (batch + 1) // number)
-            rows, tables = rows if inside is None else inside[rows], {}
+            rows, tables = rows if inside is None else inside[rows], dict[Expr, np.ndarray]()
             for (nodes, _), expression in zip(self._groups, expressions, strict=True):
                 values = expression.eval(self._mesh, cells[rows])
                 tables.update(zip(nodes, values.T.copy(), strict=True))
@@ -128,7 +128,8 @@ class _Integral:
         variables = (self._trial @ nodal).reshape(-1, self._points, nodal.shape[1])
         total = 0
         for test, factor in zip(self._test, self._program([*variables, *tables]), strict=True):
-            total += test @ np.broadcast_to(factor, (self._points, nodal.shape[1]))
+            is_cellwise = len(factor) < self._points
+            total += (test.sum(axis=1, keepdims=True) if is_cellwise else test) @ factor
         return total
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..keys import uniform
 from ..linalg import count
-from ..parallel import warn
+from ..parallel import anywhere, warn
 from ..systems.system import System
 from .base import Context, State, Watch
 from .stability import Splitting, refuse_unstable
@@ -18,6 +18,8 @@ _SAFETY_WHILE_CHANGING = 0.75
 _MOVEMENT, _STEPS_BETWEEN_PROBES = 0.1, 20
 # It is examined in full when a probe has changed by this share of the limit.
 _CHANGE = 0.05
+# A reaction whose probe is below this share of the limit is covered by the safety factor.
+_MILD = 0.005
 
 
 class Guard:
@@ -39,12 +41,12 @@ class Guard:
         self._signs = np.sign(uniform(first + np.arange(len(slow))) - 0.5) / self._sizes
         self._tiny = 1e-8 * system.comm.allreduce(self._sizes.max(initial=0.0), op=max)
 
-    def check(self, state: State) -> bool:
+    def check(self, state: State, mild_reaction: bool = False) -> bool:
         """Make the step stable at this state, or refuse it. Returns whether the split changed."""
         system, context = self._system, self._context
         before = (count(system.comm, self.explicit), context.implicit_reaction)
         if self._promote:
-            self._make_stable(state.x)
+            self._make_stable(state.x, mild_reaction)
         elif before[0] > 0 and not context.above_limit:
             splitting = Splitting(system, system.jacobian(state.x, self._implicit_parts))
             cure = "allow promotion"
@@ -64,8 +66,12 @@ class Guard:
         if recent and watch.distance <= _MOVEMENT * watch.norm:
             return False
         watch.step, watch.norm, watch.distance = state.step, self._system.norm(state.x), 0.0
-        change = np.abs(self._probe(state.x) - watch.reference).max(initial=0.0)
-        return not self._system.comm.allreduce(change, op=max) <= _CHANGE and self.check(state)
+        probes, comm = self._probe(state.x), self._system.comm
+        if not anywhere(comm, not (np.abs(probes - watch.reference) <= _CHANGE).all()):
+            return False
+        # The Jacobian of g is as dear as that of f, and usually of no account.
+        watched = self._watched[-1][0] == "g"
+        return self.check(state, watched and not anywhere(comm, (abs(probes[-1]) > _MILD).any()))
 
     @property
     def _implicit_parts(self) -> str:
@@ -93,11 +99,11 @@ class Guard:
             if not system.is_linear(parts) and count(system.comm, unknowns) > 0
         ]
 
-    def _make_stable(self, x: np.ndarray) -> None:
+    def _make_stable(self, x: np.ndarray, mild_reaction: bool = False) -> None:
         system, context, dt = self._system, self._context, self._dt / _SAFETY
         if context.implicit_reaction and count(system.comm, self.explicit) == 0:
             return
-        reaction = None if context.implicit_reaction else system.jacobian(x, "g")
+        reaction = None if context.implicit_reaction or mild_reaction else system.jacobian(x, "g")
         splitting = Splitting(system, system.jacobian(x, self._implicit_parts), reaction)
         if splitting.is_surely_stable(self.explicit, dt):
             return

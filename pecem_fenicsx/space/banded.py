@@ -4,6 +4,8 @@ A sparse direct solver would need one instance, and one MPI communicator, for ea
 needs neither, and its solves with hundreds of loads run as dense matrix products.
 """
 
+from itertools import zip_longest
+
 import numpy as np
 import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
@@ -43,42 +45,56 @@ class BandedCholesky:
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """A^-1 loads."""
-        solution = np.empty(loads.shape)
+        solution, values = np.empty(loads.shape), loads[self._order]
         if loads.size == 0:
             return solution
         if loads.ndim == 1 or loads.shape[1] < _FEW_LOADS or len(self._band) <= _NARROW:
-            solution[self._order] = lapack.dpbtrs(self._band, loads[self._order], lower=True)[0]
+            solution[self._order] = lapack.dpbtrs(self._band, values, lower=True)[0]
             return solution
-        values = self.half_solve(loads)
-        after = None
-        for rows in reversed(self._strips()):
+        values, strips = np.ascontiguousarray(values), self._strips()
+        before = None
+        for rows in strips:
+            self._eliminate(rows, values[rows], before)
+            before = values[rows]
+        for rows, after in reversed(list(zip_longest(strips, strips[1:]))):
             if after is not None:
-                values[rows] -= self._below(after, rows).T @ values[after]
-            blas.dtrsm(1.0, self._diagonal(rows), values[rows].T, 1, 1, 0, 0, 1)
-            after = rows
+                values[rows] -= self._below(after, values[after], transposed=True)
+            blas.dtrsm(1.0, self._window(rows, rows), values[rows].T, 1, 1, 0, 0, 1)
         solution[self._order] = values
         return solution
 
-    def half_solve(self, loads: np.ndarray) -> np.ndarray:
-        """Y = L^-1 P loads, so that Y^T Y = loads^T A^-1 loads."""
-        values = np.ascontiguousarray(loads[self._order])
-        if values.size == 0:
-            return values
+    def inverse_between(self, dense: np.ndarray, sparse: scipy.sparse.csr_array) -> np.ndarray:
+        """B^T A^-1 B for B = [dense, sparse], as Y^T Y with Y = L^-1 P B.
+
+        A column of Y is zero above its first load, and only one strip of Y is held at a time.
+        """
         if len(self._band) <= _NARROW:
-            return lapack.dtbtrs(self._band, values, uplo="L")[0]
+            half = np.hstack([dense, sparse.toarray()])[self._order]
+            half = lapack.dtbtrs(self._band, half, uplo="L")[0] if half.size else half
+            return half.T @ half
+        dense, entries = dense[self._order], sparse[self._order].tocoo()
+        first_rows = np.repeat([0, self.size], [dense.shape[1], sparse.shape[1]])
+        np.minimum.at(first_rows, dense.shape[1] + entries.col, entries.row)
+        place = np.argsort(np.argsort(first_rows, kind="stable"))
+        columns, products = place[dense.shape[1] + entries.col], np.zeros((len(place), len(place)))
         before = None
-        # Columns past the last one loaded so far are still zero.
-        active = 0
         for rows in self._strips():
-            loaded = np.flatnonzero(values[rows, active:].any(axis=0))
-            active += int(loaded[-1]) + 1 if len(loaded) else 0
-            strip = values[rows, :active]
-            if before is not None:
-                strip -= self._below(rows, before) @ values[before, :active]
+            active = np.count_nonzero(first_rows < rows.stop)
+            own = slice(*entries.row.searchsorted((rows.start, rows.stop)))
+            strip = np.zeros((rows.stop - rows.start, active))
+            strip[:, : dense.shape[1]] = dense[rows]
+            strip[entries.row[own] - rows.start, columns[own]] = entries.data[own]
             if active:
-                strip[:] = blas.dtrsm(1.0, self._diagonal(rows), strip.T, 1, 1, 1).T
-            before = rows
-        return values
+                self._eliminate(rows, strip, before)
+                products[:active, :active] += strip.T @ strip
+                before = strip
+        return products[place][:, place]
+
+    def _eliminate(self, rows: slice, strip: np.ndarray, before: np.ndarray | None) -> None:
+        """Turn a strip of the loads into that of Y, given the leading columns of the one before."""
+        if before is not None:
+            strip[:, : before.shape[1]] -= self._below(rows, before)
+        blas.dtrsm(1.0, self._window(rows, rows), strip.T, 1, 1, 1, 0, 1)
 
     def _strips(self) -> list[slice]:
         """Strips as tall as the band is wide, in which L is block bidiagonal."""
@@ -92,8 +108,10 @@ class BandedCholesky:
         shape = (rows.stop - rows.start, columns.stop - columns.start)
         return as_strided(start, shape, (8, 8 * width), writeable=False)
 
-    def _diagonal(self, rows: slice) -> np.ndarray:
-        return self._window(rows, rows)
-
-    def _below(self, rows: slice, columns: slice) -> np.ndarray:
-        return np.triu(self._window(rows, columns))
+    def _below(self, rows: slice, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The triangle of L left of these rows' diagonal block, or its transpose, times values."""
+        width = len(self._band) - 1
+        block = self._window(rows, slice(rows.start - width, rows.start))
+        if len(block) == width:
+            return blas.dtrmm(1.0, block, values.T, side=1, trans_a=not transposed).T
+        return (np.triu(block).T if transposed else np.triu(block)) @ values

@@ -99,6 +99,12 @@ class Basis:
             for piece, band in self._bands(group):
                 yield LocalBasis(self.vectors[piece], group.functions, group.coefficients[band])
 
+    def by_piece(self, coarse: np.ndarray) -> Iterator[np.ndarray]:
+        """C_K c for each piece."""
+        for group in self.groups:
+            local = group.coefficients @ coarse[group.functions]
+            yield from (local[band] for _, band in self._bands(group))
+
     def extended(self, functions: np.ndarray) -> "Basis":
         """With more extra functions."""
         return replace(self, extra=np.hstack([self.extra, functions]))
@@ -142,7 +148,17 @@ class Basis:
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:
         """R c, for a vector or a matrix c."""
-        return self.expand(self.to_local(coarse)) + self.extra @ coarse[self.count :]
+        fine = self.expand(self.to_local(coarse))
+        if self.extra.shape[1]:
+            fine += self.extra @ coarse[self.count :]
+        return fine
+
+    def prolong_rows(self, vectors: list[np.ndarray]) -> np.ndarray:
+        """R c for several c in one pass over the basis, one result a row."""
+        coarse, fine = np.column_stack(vectors), np.empty((len(vectors), len(self.extra)))
+        for local, own, rows in zip(self.vectors, self.by_piece(coarse), self.rows, strict=True):
+            fine[:, rows] = (local @ own + self.extra[rows] @ coarse[self.count :]).T
+        return fine
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
         """R^T r, for a vector or a matrix r."""

@@ -160,7 +160,7 @@ def _build(
         space.constrained = constrained
     with watch.stage("projection"):
         space.projected_stiffness = space.projections.project(stiffness)
-        space.projections.project(mass)
+        space.projected_mass = space.projections.project(mass)
     space.seconds = dict(watch.seconds)
     return space
 

@@ -62,12 +62,7 @@ def condense(block: Block, modes: Modes) -> Condensed:
     """Condense a block onto its skeleton dofs."""
     interior, skeleton = block.interior, block.skeleton
     rows, count = modes.constraints, len(modes.constraints)
-    loads = np.zeros((len(interior), count + len(skeleton)))
-    loads[:, :count] = rows[:, interior].T
-    coupling = block.coupling.tocoo()
-    loads[coupling.row, count + coupling.col] = coupling.data
-    halves = block.interior_factor.half_solve(loads)
-    products = halves.T @ halves
+    products = block.interior_factor.inverse_between(rows[:, interior].T, block.coupling)
     scale = np.sqrt(modes.energies)
     values, vectors = np.linalg.eigh(products[:count, :count] * scale * scale[:, None])
     lift = np.maximum(1 / _STIFFEST_PENALTY - values, 0)

@@ -109,6 +109,8 @@ def _krylov_schur(
     solver.setOperators(mass, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setTarget(0.0)
+    # Purifying is for a singular M, and would cost a solve a vector.
+    solver.setPurify(False)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.setDimensions(wanted, 2 * wanted + 18 if tolerance == _TOLERANCE else 8)
     solver.setTolerances(tolerance, 500)

@@ -102,7 +102,7 @@ class MultiscaleSpace:
 
     def mass_matrix(self) -> PETSc.Mat:
         """R^T M R: dense on each rank for a small space, else sparse and distributed."""
-        return self._coarse(self.projections.project(mass_matrix(self.pieces)))
+        return self._coarse(self.projected_mass)
 
     def stiffness_matrix(self) -> PETSc.Mat:
         """R^T A R, laid out as the mass matrix is."""
@@ -127,6 +127,11 @@ class MultiscaleSpace:
     def projected_stiffness(self) -> Multiple:
         """The matrix of the space's own kappa."""
         return self.projections.project(self.fine_stiffness)
+
+    @cached_property
+    def projected_mass(self) -> Multiple:
+        """The matrix of the plain L2 product."""
+        return self.projections.project(mass_matrix(self.pieces))
 
     def energy_norm(self, coefficients: np.ndarray) -> float:
         """That of a sum of the functions, from all coefficients."""

@@ -30,6 +30,7 @@ class Ending(NamedTuple):
 
     Attributes:
         marks: Some states, from the first to the last, in the space of the system.
+        by_hand: Whether a caller has changed the data, so that their past is gone.
     """
 
     system: System
@@ -39,14 +40,15 @@ class Ending(NamedTuple):
     initial_field: fem.Function
     marks: list[State]
     clock: Clock
+    by_hand: bool
 
 
 def estimate_error(ending: Ending, field: Callable[[np.ndarray], fem.Function]) -> float:
     """The relative error in the energy norm. `field` turns coefficients into a function."""
     coarse, (first, *marks), clock = ending.system, ending.marks, ending.clock
     equations, last = coarse.equations, marks[-1]
-    if equations.varying and equations.problem.update is None:
-        marks = [last]  # The caller changed the data, and their past is gone.
+    if ending.by_hand:
+        marks = [last]
     with one_thread(), preserved(equations.problem):
         ending.data.restore()
         fine = FineSpace(equations)

@@ -1,6 +1,7 @@
 """Keeping a system fit for a run while the time, the state and the data move on."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,15 +18,14 @@ from ..systems.sampled import CellSum, Rule
 from ..systems.system import Equations, System
 from ..training.enrichment import Enrichment
 from ..training.pilot import Sample, pilot_run, thinned
-from ..training.rules import Yardstick, random_rule, train_rule
+from ..training.refinement import correct_residuals
+from ..training.rules import random_rule, train_rule
+from ..training.yardstick import Yardstick
 
 # The relative error that sampling may cause, and the tighter one that it is trained for.
 DRIFT_TOLERANCE, _TRAINING_TOLERANCE = 8e-5, 3e-5
 _PILOT_CELLS = 100
 _SURVEY_TIMES = 100
-# One round of corrections removes most of an error this small; larger ones are followed up.
-_EASY_ERROR, _ERROR_GOAL = 0.05, 0.007
-_CHEAP_ROUNDS, _MOST_ROUNDS = 2, 5
 
 
 class FineModel:
@@ -104,7 +104,7 @@ class ProjectedModel:
         self.sampling = pays if sampling == "auto" else bool(sampling)
         self.rule: Rule | None = None
         self.samples: list[Sample] = []
-        self._yardstick: Yardstick | None = None
+        self._yardstick: tuple[ProjectedSpace, Yardstick] | None = None
 
     @property
     def space(self) -> ProjectedSpace:
@@ -138,12 +138,16 @@ class ProjectedModel:
 
     def assemble(self) -> None:
         """Make the system for the present space and rule."""
-        rest = CellSum(self.equations, self.space, self.rule, self.enrichment.span)
-        self.system, self._yardstick = System(self.equations, self.space, rest), None
+        self.system = self._system_with(self.rule)
+
+    def _system_with(self, rule: Rule | None) -> System:
+        rest = CellSum(self.equations, self.space, rule, self.enrichment.span)
+        return System(self.equations, self.space, rest)
 
     def vary(self, inputs: list[Any]) -> None:
         """Treat these inputs as changing from now on."""
         self.equations = self.enrichment.equations = Equations(self.problem, inputs)
+        self._yardstick = None
         with self._watch.stage("corrections"):
             if self._correct:
                 self.enrichment.correct(self.enrichment.new_sources(moving_only=False))
@@ -165,15 +169,18 @@ class ProjectedModel:
         self.start, self.enrichment.span = x, span
         self.rule, self.samples = None, []
         sampled = self.sampling and bool(self.equations.nonlinear) and steps >= 20
+        pilot, run_pilot = None, partial(self._pilot, time, span)
         with preserved(self.problem):
             with self._watch.stage("corrections"):
                 if self.problem.is_unsteady:
                     self._survey(np.linspace(time, time + span, min(steps, _SURVEY_TIMES) + 1))
-                pilot = self._correct_residuals(time, span) if self._correct else None
+                if self._correct:
+                    first_samples = self._most_samples * 2 // 3
+                    pilot = correct_residuals(self.enrichment, run_pilot, time, first_samples)
                 self.enrichment.fine_solver = None
             if sampled:
                 with self._watch.stage("training"):
-                    self.samples = thinned(pilot or self._pilot(time, span), self._most_samples)
+                    self.samples = thinned(pilot or run_pilot(), self._most_samples)
         self.retrain([])
 
     @property
@@ -192,70 +199,39 @@ class ProjectedModel:
         if loads:
             self.enrichment.correct(np.hstack(loads))
 
+    @cached_property
+    def _rough_rule(self) -> Rule | None:
+        """A random rule, unless blocks are so small that it would save little."""
+        rule = random_rule(self.space.pieces, _PILOT_CELLS)
+        return rule if anywhere(self.problem.comm, (rule.weights > 2).any()) else None
+
     def _pilot(self, time: float, span: float) -> list[Sample]:
-        rule = random_rule(self.space.pieces, _PILOT_CELLS) if self.equations.nonlinear else None
-        if rule is not None and not anywhere(self.problem.comm, (rule.weights > 2).any()):
-            rule = None
+        rule = self._rough_rule if self.equations.nonlinear else None
         return pilot_run(self.equations, self.space, rule, self.padded(self.start), time, span)
-
-    def _correct_residuals(self, time: float, span: float) -> list[Sample] | None:
-        """Add corrections for the fine residuals of pilot runs, until those are small.
-
-        Returns the last pilot run, if it will do for training a rule.
-        """
-        enrichment, error, roughness = self.enrichment, 0.0, 0.0
-        for attempt in range(_MOST_ROUNDS):
-            if not (pilot := self._pilot(time, span)):
-                break
-            few = pilot[:1] + thinned(pilot[1:], self._most_samples * 2 // 3 - 1)
-            samples = few if attempt == 0 else thinned(pilot, 12)
-            # The errors of the first steps have most of the run to fade.
-            ages = np.minimum([8 * (sample.time - time) / span for sample in samples], 1)
-            weights = ages ** (0.5 if attempt == 1 else 0.25)
-            # Where the cheap rounds did not do, small early states count in full too.
-            floor = 0.1 if attempt < _CHEAP_ROUNDS else 0.01
-            loads = enrichment.residuals(samples, weights, floor)
-            if loads.shape[1] == 0:
-                return pilot
-            before, roughness = roughness, enrichment.roughness(loads)
-            if attempt > 0 and error * roughness <= _ERROR_GOAL * before:
-                return pilot
-            if attempt >= _CHEAP_ROUNDS:
-                loads = enrichment.newton_loads(pilot[-1], loads)
-            previous, error = error, enrichment.correct(loads).max(initial=0.0)
-            # What is left after this round, if it gains a third as much as the last one did.
-            left = error * min(3 * error / previous, 1) if attempt == 1 else error
-            if left <= (_EASY_ERROR if attempt == 0 else _ERROR_GOAL):
-                break
-        # The newest corrections hardly change a reaction, but they do change a flux.
-        return None if "f" in self.equations.nonlinear else pilot
 
     @property
     def yardstick(self) -> Yardstick:
-        """The measure of sampling errors."""
-        if self._yardstick is None:
-            last = self.samples[-1]
+        """The measure of sampling errors. It does not rest on the rule that it is to judge."""
+        if self._yardstick is None or self._yardstick[0] is not self.space:
+            last, span = self.samples[-1], self.enrichment.span
+            system = self._system_with(self._rough_rule)
             with preserved(self.problem):
-                self.system.set_time(last.time)
+                system.set_time(last.time)
                 states = self.padded(last.x), self.padded(self.start)
-                self._yardstick = Yardstick(self.system, *states, self.enrichment.span)
-        return self._yardstick
+                self._yardstick = self.space, Yardstick(system, *states, span)
+        return self._yardstick[1]
 
     def retrain(self, more: list[Sample]) -> None:
         """Fit the rule to its samples and some more, and make the system anew."""
         self.samples = sorted([*self.samples, *more], key=lambda sample: sample.time)
+        self._yardstick = None
         with self._watch.stage("training"):
             if self.samples:
-                # A rule that has just failed is no measure of anything.
-                self.rule = random_rule(self.space.pieces, _PILOT_CELLS)
-                self.assemble()
                 samples = [sample._replace(x=self.padded(sample.x)) for sample in self.samples]
                 with preserved(self.problem):
                     arguments = (samples, self.yardstick, _TRAINING_TOLERANCE)
-                    self.rule = train_rule(self.system, self.space, *arguments)
-            yardstick = self._yardstick if self.samples else None
+                    self.rule = train_rule(self.equations, self.space, *arguments)
             self.assemble()
-            self._yardstick = yardstick
 
     def stop_sampling(self) -> None:
         """Assemble on all cells from now on."""

@@ -27,6 +27,8 @@ from .summary import describe_run
 # That does not depend on t_end, so a longer run repeats a shorter one.
 _FIRST_OUTLOOK = 512
 _MOST_RETRAININGS = 3
+# Functions that are said not to change are still looked at this often.
+_STEPS_OF_TRUST = 100
 
 
 class Run:
@@ -63,12 +65,13 @@ class Run:
         self.watch = Progress(problem.comm, progress)
         self.outlook, self.failures, self.retrainings = (0, 0), 0, 0
         self._integrator: tuple[Any, Integrator] | None = None
-        self._surges = 0
+        self._surges, self._by_hand = 0, False
         self._calm: State | None = None
         problem.set_time(clock.start)
         self.initial_field = problem.u.copy()
         self.model = make_model(problem, space, correct_source, sampling, self.watch)
         self._data, self._changing = Snapshot(problem), list[Any]()
+        self._promised = [] if problem.changing is None else self._data.functions(problem.changing)
 
     @property
     def time(self) -> float:
@@ -136,9 +139,11 @@ class Run:
     def _step(self, by_caller: bool) -> None:
         time = self.clock.time(self.state.step + 1)
         if by_caller or self.problem.is_unsteady:
+            if by_caller:
+                self._notice_changes(by_caller=True)
             self.problem.set_time(time)
-            if by_caller or self.problem.update is not None:
-                self._notice_changes(by_caller)
+            if self.problem.update is not None:
+                self._notice_changes(by_caller=False)
             self.model.follow_data()
             self.model.system.refresh()
         integrator = self.integrator()
@@ -156,8 +161,14 @@ class Run:
 
     def _notice_changes(self, by_caller: bool) -> None:
         """Stop relying on what has turned out to change."""
-        if not (changed := self._data.changed(self._changing)):
+        trusting = self.state.step % _STEPS_OF_TRUST > 0 and self.state.step + 1 != self.clock.steps
+        if not (changed := self._data.changed(self._changing + self._promised * trusting)):
             return
+        if {*map(id, changed)} & {*map(id, self._promised)}:
+            raise InputError(
+                f"By t = {self.time:.6g} a function has changed that the problem's `changing` does "
+                "not list, and the last steps have ignored that. Add it to the list, and run again."
+            )
         self._changing += changed
         names, mass = {*map(id, changed)}, self.problem.mass
         if names & {*map(id, (*mass.constants(), *mass.coefficients()))}:
@@ -165,8 +176,9 @@ class Run:
         known = {*map(id, varying := self.model.equations.varying)}
         if inputs := [item for item in self.problem.inputs() if id(item) in names - known]:
             self.model.vary([*varying, *inputs])
-        if by_caller and self.problem.update is None:
+        if by_caller:
             # Steps cannot be repeated with data that only the caller knew, nor were those foreseen.
+            self._by_hand = True
             self.model.stop_sampling()
             self.model.follow_data()
             self._look_ahead()
@@ -275,5 +287,5 @@ class Run:
             integrator = self.integrator()
         marks = [mark for mark in self.record.marks if mark.step < self.state.step] + [self.state]
         marks = [mark.mapped(self.model.padded) for mark in marks]
-        start = (self.initial_field, marks, self.clock)
+        start = (self.initial_field, marks, self.clock, self._by_hand)
         return Ending(self.model.system, integrator, self.space.kappa, data, *start)

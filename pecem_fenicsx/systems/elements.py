@@ -30,8 +30,20 @@ class Elements:
     ) -> None:
         self.equations, self._cells, self._weights = equations, cells, weights
         self._dofs = np.ascontiguousarray(cell_dofs.T, np.intp)
-        self._evaluators: dict[CompiledForm, Evaluator] = {}
+        self._evaluators: dict[CompiledForm, Evaluator | None] = {}
         self._bound: dict[tuple[LocalSpace, CompiledForm], fem.Form] = {}
+
+    @classmethod
+    def among(
+        cls,
+        equations: Equations,
+        cells: np.ndarray,
+        all_dofs: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, "Elements"]:
+        """Given the dofs of all cells, those that some cells hold, and the elements on those."""
+        held, places = np.unique(all_dofs[cells], return_inverse=True)
+        return held, cls(equations, cells, places.reshape(-1, all_dofs.shape[1]), weights)
 
     @cached_property
     def _joined(self) -> LocalSpace:
@@ -55,7 +67,7 @@ class Elements:
             return np.zeros(self._dofs.shape)
         if form not in self._evaluators:
             tabulated = self.equations.tabulated(form)
-            self._evaluators[form] = tabulated and tabulated.on(self._cells, self._dofs)
+            self._evaluators[form] = tabulated.on(self._cells, self._dofs) if tabulated else None
         if evaluator := self._evaluators[form]:
             return evaluator(values)
         bound = self._at(self._apart, form, values[self._dofs.ravel()])

@@ -67,6 +67,8 @@ class BrokenForms:
 
     def matrices(self, form: CompiledForm) -> Multiple:
         """A steady bilinear form: its broken matrix, and its projection."""
+        if form.form is self.problem.mass and not self.problem.has_capacity:
+            return self.space.projected_mass
         if form not in self._matrices:
             local, known, u = self._local, self.space.projections, self.problem.u
             local.state[:] = known.probe

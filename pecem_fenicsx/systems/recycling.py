@@ -18,7 +18,8 @@ from ..parallel import summed
 from ..space.basis import Basis
 from ..space.multiscale import MultiscaleSpace
 
-_STATE_TOLERANCE, _FORCE_TOLERANCE = 3e-8, 1e-7
+# States get this share of the tolerance, as Newton iterations must see their corrections.
+_STATE_SHARE = 0.3
 _REMEMBERED = 40
 # A force is compared with earlier ones through this many sums of its entries, with random signs.
 _SKETCH_SIZE = 512
@@ -75,19 +76,26 @@ class TrajectoryBasis:
         basis: R, on some of the broken dofs.
         keys: The keys of those dofs.
         rates: M_ii / T for each of the space's functions, where errors in a force act for a time T.
+        tolerance: The relative error allowed.
     """
 
     def __init__(
-        self, space: MultiscaleSpace, basis: Basis, keys: np.ndarray, rates: np.ndarray
+        self,
+        space: MultiscaleSpace,
+        basis: Basis,
+        keys: np.ndarray,
+        rates: np.ndarray,
+        tolerance: float,
     ) -> None:
         self._space, self._layout, self._basis, self._keys = space, space.layout, basis, keys
-        self._norms, self._rates = space.function_norms, rates
+        self._norms, self._rates, self._tolerance = space.function_norms, rates, tolerance
         self._smallest, self._variation, self._negligible = self._norms.min(), 1.0, 0.0
         self._states = RecycledProduct()
         self._forces: dict[object, RecycledProduct] = defaultdict(RecycledProduct)
         self._gains: dict[object, tuple[float, float]] = {}
         # On few cells it is cheaper to remember the values themselves than to expand them.
         self._few = len(keys) < 3 * sum(vectors.shape[1] for vectors in basis.vectors)
+        self._extra = basis.extra.T.copy() if self._few else basis.extra.T
 
     def prolong(self, x: np.ndarray) -> np.ndarray:
         """R x, to a tolerance in the energy norm."""
@@ -97,14 +105,16 @@ class TrajectoryBasis:
 
         def exact() -> np.ndarray:
             # A uniform offset, such as an ambient pressure, must not hide what varies.
-            self._variation = min(self._space.energy_norm(own) / (level + 1e-300) + 1e-3, 1.0)
+            if self._states.applied % 4 == 0:
+                share = self._space.energy_norm(own) / (level + 1e-300)
+                self._variation = min(4 * share + 1e-3, 1.0)
             return basis.expand(basis.to_local(own)) if self._few else basis.to_local(own)
 
-        floor = _STATE_TOLERANCE * self._variation * level
+        floor = _STATE_SHARE * self._tolerance * self._variation * level
         known = self._states(own * self._norms, floor, exact)
-        self._negligible = _FORCE_TOLERANCE * self._variation * np.sqrt(inertia @ inertia)
+        self._negligible = self._tolerance * self._variation * np.sqrt(inertia @ inertia)
         values = known if self._few else basis.expand(known)
-        return values + basis.extra @ extra if len(extra) else values
+        return values + extra @ self._extra if len(extra) else values
 
     @cached_property
     def _sketch(self) -> scipy.sparse.csc_array:
@@ -113,7 +123,7 @@ class TrajectoryBasis:
         return scipy.sparse.csc_array(entries, shape=(_SKETCH_SIZE, len(signs)))
 
     def restrict(
-        self, fine: np.ndarray, sequence: object, tolerance: float = _FORCE_TOLERANCE
+        self, fine: np.ndarray, sequence: object, tolerance: float | None = None
     ) -> np.ndarray:
         """This rank's entries of R^T r, for the next r of a sequence.
 
@@ -124,7 +134,8 @@ class TrajectoryBasis:
         size, applied = np.sqrt(sketch @ sketch), product.applied
         # What R^T makes of a length: for the last force, and at most for a remainder.
         gain, largest = self._gains.get(sequence, (0.0, 0.0))
-        floor = max(tolerance * gain * size, self._negligible) / largest if largest > 0 else 0.0
+        allowed = max((tolerance or self._tolerance) * gain * size, self._negligible)
+        floor = allowed / largest if largest > 0 else 0.0
         result = product(sketch, floor, lambda: layout.reduce(self._basis.restrict(fine)))
         if product.applied > applied:
             whole, newest = (dot(layout.comm, y, y) ** 0.5 for y in (result, product.newest))

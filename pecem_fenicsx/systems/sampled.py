@@ -37,7 +37,12 @@ class CellSum:
     """The rest as sum_e w_e R_e^T N_e(R_e x), over the cells e of a rule, or over all with w = 1.
 
     `span` is the time that it is to serve for.
+
+    Attributes:
+        tolerance: The relative error allowed in its products with the basis.
     """
+
+    tolerance = 1e-7
 
     def __init__(
         self, equations: Equations, space: ProjectedSpace, rule: Rule | None, span: float
@@ -47,10 +52,9 @@ class CellSum:
         if rule is None:
             self._elements = space.forms.elements(equations)
         else:
-            dofs = space.pieces.cell_dofs[rule.cells]
-            self._rows, places = np.unique(dofs, return_inverse=True)
-            self._elements = Elements(
-                equations, rule.cells, places.reshape(dofs.shape), rule.weights
+            cell_dofs = space.pieces.cell_dofs
+            self._rows, self._elements = Elements.among(
+                equations, rule.cells, cell_dofs, rule.weights
             )
         self._last: tuple[Any, Any] = (None, None)
         self._directions: dict[str, tuple[Any, Any]] = {}
@@ -65,7 +69,8 @@ class CellSum:
         space, basis = self._space, self._basis
         keys = space.pieces.keys if self._rows is None else space.pieces.keys[self._rows]
         mass = self._layout.gather(space.mass(self._elements.equations).diagonal())
-        return TrajectoryBasis(space.multiscale, basis, keys, mass[: basis.count] / self._span)
+        rates = mass[: basis.count] / self._span
+        return TrajectoryBasis(space.multiscale, basis, keys, rates, self.tolerance)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         """R x on the cells."""

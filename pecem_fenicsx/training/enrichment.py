@@ -44,7 +44,10 @@ class Enrichment:
 
     def _metric(self, functions: np.ndarray) -> np.ndarray:
         """K = A + M / T, the norm in which an error lasts for the run."""
-        return self._stiffness @ functions + self._mass @ functions / self.span
+        images = self._mass @ functions
+        images /= self.span
+        images += self._stiffness @ functions
+        return images
 
     @cached_property
     def _inverse_diagonal(self) -> np.ndarray:
@@ -123,21 +126,27 @@ class Enrichment:
         rest = forms.elements(equations)
         gather = self.space.layout.gather
         vectors = [gather(self.space.padded(v)) for sample in samples for v in sample[1:]]
-        both = self.space.basis.prolong(np.column_stack(vectors))
-        states, residuals = both[:, ::2], self._mass @ both[:, 1::2]
-        for sample, state, residual in zip(samples, states.T, residuals.T, strict=True):
+        both = self.space.basis.prolong_rows(vectors)
+        operators = [term for split in equations.parts.values() for term in split.operators]
+        residuals = np.empty((self._pieces.size, len(samples)))
+        sizes = np.zeros((2, len(samples)))
+        for number, sample in enumerate(samples):
             equations.problem.set_time(sample.time)
-            residual += rest.force(np.ascontiguousarray(state), equations.nonlinear)
+            state, rate = both[2 * number : 2 * number + 2]
+            residual = self._mass @ rate + rest.force(state, equations.nonlinear)
             for term in equations.loads:
                 form = equations.compiled(term.form)
                 load = forms.vector(form) if term.factor is None else forms.steady_vector(form)[0]
                 residual += term.weight() * load
-            for term in (term for split in equations.parts.values() for term in split.operators):
+            for term in operators:
                 residual += term.weight() * (forms.matrices(equations.compiled(term.form)) @ state)
-            residual[:] = self._evened(residual)
+            residuals[:, number] = self._evened(residual)
+            sizes[:, number] = [
+                state @ (matrix @ state) for matrix in (self._stiffness, self._mass)
+            ]
+        energies, masses = np.abs(summed(self._comm, sizes))
         # A state that is nearly uniform has hardly any energy, but its errors still count in it.
-        sizes = norms(self._comm, self._stiffness.__matmul__, states)
-        sizes = np.maximum(sizes, 1e-4 * norms(self._comm, self._metric, states))
+        sizes = np.sqrt(np.maximum(energies, 1e-8 * (energies + masses / self.span)))
         sizes = np.maximum(sizes, floor * sizes.max())
         usable = (sizes > 0) & np.isfinite(summed(self._comm, residuals.sum(axis=0)))
         return residuals[:, usable] * (weights[usable] / sizes[usable])

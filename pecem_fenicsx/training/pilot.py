@@ -29,6 +29,7 @@ class _ThriftySum(CellSum):
     """Hands out its last Jacobian once more when only the step size has changed."""
 
     repeat = False
+    tolerance = 3e-5
 
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         if not self.repeat:
@@ -50,7 +51,7 @@ def pilot_run(
     system, changing = System(equations, space, rest), equations.problem.is_unsteady
     samples: list[Sample] = []
     state, time = State.at_rest(x), start
-    context = Context({"snes_rtol": 1e-5, "snes_max_it": 40})
+    context = Context({"snes_rtol": 1e-4, "snes_max_it": 40})
     try:
         for share, repeats in _CHANGING_DATA if changing else _STEADY_DATA:
             dt = share * span

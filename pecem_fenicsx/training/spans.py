@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..parallel import summed
 
@@ -23,10 +24,10 @@ def new_directions(
 
     This is Gram-Schmidt with pivoting: unlike a Gram matrix, it loses no digits.
     """
-    remainders, found = candidates, []
+    remainders, found = np.array(candidates, order="C"), []
     for _ in range(2 if known.shape[1] else 0):
-        remainders = remainders - known @ summed(comm, known.T @ metric(remainders))
-    images = metric(remainders)
+        remainders -= known @ summed(comm, known.T @ metric(remainders))
+    images = np.ascontiguousarray(metric(remainders))
     for _ in range(candidates.shape[1]):
         sizes = np.sqrt(np.abs(summed(comm, np.einsum("ij,ij->j", remainders, images))))
         if not sizes.max() > floor:
@@ -35,7 +36,7 @@ def new_directions(
         best = np.flatnonzero(sizes > 0.97 * sizes.max())[-1]
         direction, image = remainders[:, best] / sizes[best], images[:, best] / sizes[best]
         overlaps = summed(comm, image @ remainders)
-        remainders = remainders - np.outer(direction, overlaps)
-        images = images - np.outer(image, overlaps)
+        for vectors, vector in ((remainders, direction), (images, image)) if len(image) else ():
+            blas.dger(-1.0, overlaps, vector, a=vectors.T, overwrite_a=True)
         found.append(direction)
     return np.column_stack(found) if found else candidates[:, :0]
