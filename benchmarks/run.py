@@ -13,9 +13,8 @@ from harness import DATA
 
 ON_SPEED = [speed.small_meshes, speed.against_fine, speed.scaling]
 NEED_DATA = [accuracy.spe10_layers, reservoirs.reservoirs]
-BENCHMARKS = {
-    f.__name__: f for f in [*ON_SPEED, accuracy.nine_cases, accuracy.many_blocks, *NEED_DATA]
-}
+ON_ERRORS = [speed.headline_errors, accuracy.nine_cases, accuracy.many_blocks]
+BENCHMARKS = {f.__name__: f for f in [*ON_SPEED, *ON_ERRORS, *NEED_DATA]}
 
 parser = argparse.ArgumentParser(description="Run the benchmarks and print their tables.")
 parser.add_argument("names", nargs="*", choices=[*BENCHMARKS, "all"], help="by default, on speed")

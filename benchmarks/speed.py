@@ -1,5 +1,6 @@
 """Time and memory against the two fine solvers, at contrast 1e6 unless stated."""
 
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -44,10 +45,29 @@ def multiscale(case, cells, blocks=10, contrast=1e6, printed=False, extras=()):
         result["implicit_step"] = implicit.stats.seconds["steps"] / STEPS
     if "estimate" in extras:
         result["estimate"], result["estimate_seconds"] = clocked(solution.estimate_error)
-    if "error" in extras:
-        tuned, *_ = baselines.timed(lambda: baselines.Tuned(setup, "petsc"), 0, STEPS)
-        result["error"] = pecem.relative_errors(solution.u, tuned.u, setup.kappa)[1]
+    if "by hand" in extras:
+        result["by_hand"] = [step_by_hand(setup, space, changing) for changing in (None, [])]
     return result
+
+
+def step_by_hand(setup, space, changing):
+    """The median seconds of `Stepper.advance`, which leaves out the steps with a check."""
+    setup.problem.changing = changing
+    stepper = pecem.Stepper(setup.problem, space, **setup.times)
+    return statistics.median(clocked(stepper.advance)[1] for _ in range(STEPS))
+
+
+def distances(case, cells):
+    """Energy-norm distances at the end of whole runs: sampled, unsampled and tuned."""
+    setup = set_up(case, cells=cells, contrast=1e6)
+    space = build(setup, (10, 10))
+    sampled = pecem.solve(setup.problem, space, **setup.times)
+    unsampled = pecem.solve(setup.problem, space, sampling=None, **setup.times)
+    tuned, *_ = baselines.timed(lambda: baselines.Tuned(setup, "petsc"), 0, STEPS)
+    error, moved = (
+        pecem.relative_errors(sampled.u, other, setup.kappa)[1] for other in (tuned.u, unsampled.u)
+    )
+    return {"row": [100 * error, 100 * sampled.estimate_error(), moved]}
 
 
 def fine(case, cells, solver, contrast=1e6):
@@ -110,7 +130,7 @@ def against_fine():
     columns = {}
     for case in ("paper-4", "paper-7"):
         for cells in (100, 200, 1000):
-            extras = ["implicit", "estimate"] + ["error"] * (cells <= 200)
+            extras = ["implicit", "estimate", "by hand"]
             ours = measure(multiscale, case=case, cells=cells, extras=extras)
             best, stock = tuned(case, cells), measure(fine, case=case, cells=cells, solver="stock")
             whole = ours["build"] + ours["solve"]
@@ -118,6 +138,8 @@ def against_fine():
                 "stock step, ms": 1e3 * stock["step"],
                 "tuned step, ms": 1e3 * best["step"],
                 "our step, ms": 1e3 * ours["step"],
+                "Stepper.advance, median ms": 1e3 * ours["by_hand"][0],
+                "the same with changing=[]": 1e3 * ours["by_hand"][1],
                 "backward Euler on our space, step, ms": 1e3 * ours["implicit_step"],
                 "build_space, s": ours["build"],
                 "solve, s": ours["solve"],
@@ -127,7 +149,6 @@ def against_fine():
                 "solve against tuned": best["steps"] / ours["solve"],
                 "build and solve against tuned": best["total"] / whole,
                 "build and solve against stock": stock["total"] / whole,
-                "energy error against tuned, %": 100 * ours["error"] if cells <= 200 else "-",
                 "estimated energy error, %": 100 * ours["estimate"],
                 "sampled cells": ours["cells"],
                 "peak GB, ours": ours["gigabytes"][0],
@@ -138,6 +159,17 @@ def against_fine():
     names = dict.fromkeys(name for column in columns.values() for name in column)
     rows = [[name, *(column.get(name, "-") for column in columns.values())] for name in names]
     show("Against the fine solvers, by cells a side", ["", *columns], rows)
+
+
+def headline_errors():
+    """What the speed costs in accuracy. The fine runs take every step."""
+    rows = (
+        [case, cells, *measure(distances, case=case, cells=cells)["row"]]
+        for case in ("paper-4", "paper-7")
+        for cells in (100, 200, 1000)
+    )
+    header = ["case", "cells a side", "error against tuned, %", "estimate, %", "moved by sampling"]
+    show("Energy errors of the timed runs", header, rows)
 
 
 def scaling():
