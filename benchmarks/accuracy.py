@@ -31,7 +31,8 @@ def errors(case, contrast=1e4, layer=None):
     implicit = run(space, scheme=pecem.BackwardEuler())
     large = max(distance(run(space, n), run(problem.V, n)) for n in (10, 100))
     percents = distance(split, fine), split.estimate_error(), distance(implicit, fine)
-    moved = distance(split, run(space, sampling=None)) if layer or contrast == 1e6 else "-"
+    compared = layer or contrast == 1e6 or case == "p-laplacian"
+    moved = distance(split, run(space, sampling=None)) if compared else "-"
     counts = split.stats.unknowns, split.stats.promoted
     return {"row": [*counts, *(100 * value for value in percents), moved, 100 * large]}
 
