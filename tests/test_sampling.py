@@ -109,11 +109,24 @@ def test_weights_are_few_positive_and_fit():
 
 
 def test_recycled_products_are_right_and_few():
-    matrix, product = np.random.default_rng(0).normal(size=(30, 60)), RecycledProduct()
+    matrix = np.random.default_rng(0).normal(size=(30, 60))
+    direct, sketched = RecycledProduct(60, 30), RecycledProduct(60, 30)
     for time in np.linspace(0, 1, 300):
         x = np.exp(-time * np.arange(60))
-        assert product(x, 1e-9, partial(np.dot, matrix, x)) == pytest.approx(matrix @ x, abs=1e-7)
-    assert product.applied < 60
+        expected = pytest.approx(matrix @ x, abs=1e-7)
+        assert direct(x, 1e-9, matrix.dot) == expected
+        assert sketched.by_sketch(x, 1e-9, partial(matrix.dot, x)) == expected
+    assert max(direct.applied, sketched.applied) < 60
+
+
+def test_rounding_does_not_grow_once_the_states_span_everything():
+    rng = np.random.default_rng(0)
+    matrix, product = rng.normal(size=(30, 12)), RecycledProduct(12, 30)
+    for x in 1 + 1e-9 * rng.normal(size=(12, 12)):
+        product(x, 1e-12, matrix.dot)
+    x = rng.normal(size=12)
+    assert product(x, 1e-12, matrix.dot) == pytest.approx(matrix @ x, abs=1e-12)
+    assert product.applied == 12
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e4])
@@ -124,7 +137,7 @@ def test_recycling_does_not_move_the_solution(offset, monkeypatch):
     problem = setting.conductive(2 + ufl.sin(3 * u), G=-setting.source * setting.u * ufl.dx)
     options = {"t_end": 0.04, "dt": 1e-4, **PLAIN}
     recycled = pecem.solve(problem, space, **options)
-    monkeypatch.setattr(RecycledProduct, "__call__", lambda _, x, floor, exact: exact())
+    monkeypatch.setattr(RecycledProduct, "_recall", lambda *_: None)
     assert setting.error(recycled, pecem.solve(problem, space, **options)) < (
         1e-5 if offset else 1e-7
     )

@@ -7,7 +7,7 @@ alike what is near enough, so the result does not depend on their number.
 
 from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -28,39 +28,67 @@ _SKETCH_SIZE = 512
 class RecycledProduct:
     """A linear map that is applied anew only to arguments that leave the span of earlier ones.
 
+    Args:
+        size: The length of an argument.
+        image_size: The length of an image.
+
     Attributes:
         applied: How often it has been applied anew.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, size: int, image_size: int) -> None:
+        self._arguments = np.empty((_REMEMBERED, size))
+        self._images = np.empty((_REMEMBERED, image_size))
         self._count = self.applied = 0
 
-    def __call__(self, x: np.ndarray, floor: float, exact: Callable[[], np.ndarray]) -> np.ndarray:
-        """The image of a vector that is within `floor` of x. `exact` computes that of x."""
-        if not self.applied:
-            return self._learn(x, exact())
+    def __call__(
+        self, x: np.ndarray, floor: float, apply: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The image under `apply` of a vector that is within `floor` of x."""
+        if (known := self._recall(x, floor)) is not None:
+            return known
+        weights, remainder, size = self._split(x)
+        if not size:
+            return apply(x)
+        # The image of a tiny remainder, taken as a difference, would be mostly rounding.
+        self._remember(remainder / size, apply(remainder / size))
+        return self._combine(np.append(weights, size))
+
+    def by_sketch(
+        self, sketch: np.ndarray, floor: float, exact: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """The same for an argument that is known by its sketch. `exact` computes its image."""
+        if (known := self._recall(sketch, floor)) is not None:
+            return known
+        image, (weights, remainder, size) = exact(), self._split(sketch)
+        if size:
+            self._remember(remainder / size, (image - self._combine(weights)) / size)
+        return image
+
+    def _recall(self, x: np.ndarray, floor: float) -> np.ndarray | None:
         known = self._arguments[: self._count]
         weights = known @ x
         remainder = x - weights @ known
-        if remainder @ remainder <= floor * floor < np.inf:
-            return weights @ self._images[: self._count]
-        return self._learn(x, exact())
+        near = remainder @ remainder <= floor * floor < np.inf
+        return self._combine(weights) if near else None
 
-    def _learn(self, x: np.ndarray, image: np.ndarray) -> np.ndarray:
-        if not self.applied:
-            self._arguments = np.empty((_REMEMBERED, len(x)))
-            self._images = np.empty((_REMEMBERED, len(image)))
+    def _split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The weights of the known directions in x, the rest, and its length if it is a new one."""
         self.applied, self._count = self.applied + 1, self._count % _REMEMBERED
         known, remainder, weights = self._arguments[: self._count], x, np.zeros(self._count)
         # A small remainder is orthogonal to the others only after a second pass.
         for _ in range(2):
             overlaps = known @ remainder
             remainder, weights = remainder - overlaps @ known, weights + overlaps
-        if 1e-14 * np.sqrt(x @ x) < (size := np.sqrt(remainder @ remainder)) < np.inf:
-            self._arguments[self._count] = remainder / size
-            self._images[self._count] = (image - weights @ self._images[: self._count]) / size
-            self._count += 1
-        return image
+        size = np.sqrt(remainder @ remainder)
+        return weights, remainder, size if 1e-14 * np.sqrt(x @ x) < size < np.inf else 0.0
+
+    def _combine(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._images[: len(weights)]
+
+    def _remember(self, direction: np.ndarray, image: np.ndarray) -> None:
+        self._arguments[self._count], self._images[self._count] = direction, image
+        self._count += 1
 
     @property
     def newest(self) -> np.ndarray:
@@ -90,12 +118,16 @@ class TrajectoryBasis:
         self._space, self._layout, self._basis, self._keys = space, space.layout, basis, keys
         self._norms, self._rates, self._tolerance = space.function_norms, rates, tolerance
         self._smallest, self._variation, self._negligible = self._norms.min(), 1.0, 0.0
-        self._states = RecycledProduct()
-        self._forces: dict[object, RecycledProduct] = defaultdict(RecycledProduct)
-        self._gains: dict[object, tuple[float, float]] = {}
+        local_size = sum(vectors.shape[1] for vectors in basis.vectors)
         # On few cells it is cheaper to remember the values themselves than to expand them.
-        self._few = len(keys) < 3 * sum(vectors.shape[1] for vectors in basis.vectors)
+        self._few = len(keys) < 3 * local_size
         self._extra = basis.extra.T.copy() if self._few else basis.extra.T
+        self._states = RecycledProduct(basis.count, len(keys) if self._few else local_size)
+        new_sequence = partial(
+            RecycledProduct, _SKETCH_SIZE, len(range(basis.size)[self._layout.own])
+        )
+        self._forces: dict[object, RecycledProduct] = defaultdict(new_sequence)
+        self._gains: dict[object, tuple[float, float]] = {}
 
     def prolong(self, x: np.ndarray) -> np.ndarray:
         """R x, to a tolerance in the energy norm."""
@@ -103,15 +135,16 @@ class TrajectoryBasis:
         own, extra = coarse[: basis.count], coarse[basis.count :]
         level, inertia = self._smallest * np.sqrt(own @ own), self._rates * own
 
-        def exact() -> np.ndarray:
+        def apply(direction: np.ndarray) -> np.ndarray:
             # A uniform offset, such as an ambient pressure, must not hide what varies.
-            if self._states.applied % 4 == 0:
+            if self._states.applied % 4 == 1:
                 share = self._space.energy_norm(own) / (level + 1e-300)
                 self._variation = min(4 * share + 1e-3, 1.0)
-            return basis.expand(basis.to_local(own)) if self._few else basis.to_local(own)
+            local = basis.to_local(direction / self._norms)
+            return basis.expand(local) if self._few else local
 
         floor = _STATE_SHARE * self._tolerance * self._variation * level
-        known = self._states(own * self._norms, floor, exact)
+        known = self._states(own * self._norms, floor, apply)
         self._negligible = self._tolerance * self._variation * np.sqrt(inertia @ inertia)
         values = known if self._few else basis.expand(known)
         return values + extra @ self._extra if len(extra) else values
@@ -136,7 +169,7 @@ class TrajectoryBasis:
         gain, largest = self._gains.get(sequence, (0.0, 0.0))
         allowed = max((tolerance or self._tolerance) * gain * size, self._negligible)
         floor = allowed / largest if largest > 0 else 0.0
-        result = product(sketch, floor, lambda: layout.reduce(self._basis.restrict(fine)))
+        result = product.by_sketch(sketch, floor, lambda: layout.reduce(self._basis.restrict(fine)))
         if product.applied > applied:
             whole, newest = (dot(layout.comm, y, y) ** 0.5 for y in (result, product.newest))
             self._gains[sequence] = (whole / (size + 1e-300), max(largest, newest))
