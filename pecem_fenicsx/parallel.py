@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -63,7 +64,8 @@ def exchange(comm: MPI.Comm, parcels: Iterable[tuple[int, Any]]) -> list[tuple[i
         outgoing[rank].append(content)
     # What stays on this rank is not pickled, and so not copied.
     own, outgoing[comm.rank] = outgoing[comm.rank], []
-    incoming = comm.alltoall(outgoing)
+    # Large arrays travel beside the pickle, without copies and without a limit of 2 GB.
+    incoming = pkl5.Intracomm(comm).alltoall(outgoing)
     incoming[comm.rank] = own
     return [(rank, content) for rank, contents in enumerate(incoming) for content in contents]
 
@@ -71,7 +73,7 @@ def exchange(comm: MPI.Comm, parcels: Iterable[tuple[int, Any]]) -> list[tuple[i
 def exchange_in_batches(
     comm: MPI.Comm, parcels: Iterable[tuple[int, Any]], count: int
 ) -> list[tuple[int, Any]]:
-    """`exchange` for `count` large parcels, a few at a time: pickling copies each one twice."""
+    """`exchange` for `count` large parcels, a few at a time, so that those sent can be freed."""
     remaining, rounds = iter(parcels), min(comm.allreduce(count, op=MPI.MAX), _BATCHES)
     size = -(-count // max(rounds, 1))
     arrived = [item for _ in range(rounds) for item in exchange(comm, islice(remaining, size))]
