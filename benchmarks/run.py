@@ -7,11 +7,12 @@ python benchmarks/run.py NAME ...      those named, or `all`
 import argparse
 
 import accuracy
+import growth
 import reservoirs
 import speed
 from harness import DATA
 
-ON_SPEED = [speed.small_meshes, speed.against_fine, speed.scaling]
+ON_SPEED = [speed.small_meshes, speed.against_fine, growth.scaling]
 NEED_DATA = [accuracy.spe10_layers, reservoirs.reservoirs]
 ON_ERRORS = [speed.headline_errors, accuracy.nine_cases, accuracy.many_blocks]
 BENCHMARKS = {f.__name__: f for f in [*ON_SPEED, *ON_ERRORS, *NEED_DATA]}

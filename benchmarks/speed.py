@@ -28,14 +28,10 @@ def multiscale(case, cells, blocks=10, contrast=1e6, printed=False, extras=()):
             "build_stages": space.seconds,
             "build_gigabytes": peak_gigabytes(),
         }
-        if "build only" in extras:
-            continue
         options = setup.times | (PRINTED_SOLVE if printed else {})
         options["scheme"] = setup.scheme(promote=False) if printed else None
         solution, result["solve"] = clocked(pecem.solve, setup.problem, space, **options)
     result["gigabytes"] = peak_gigabytes()
-    if "build only" in extras:
-        return result
     stats = solution.stats
     result |= {"step": stats.seconds["steps"] / STEPS, "stages": stats.seconds}
     result |= {"cells": stats.sampled_cells, "unknowns": stats.unknowns}
@@ -170,25 +166,3 @@ def headline_errors():
     )
     header = ["case", "cells a side", "error against tuned, %", "estimate, %", "moved by sampling"]
     show("Energy errors of the timed runs", header, rows)
-
-
-def scaling():
-    """paper-4 with blocks of 100 x 100 cells, on more cells and more ranks."""
-
-    def rows():
-        for cells, ranks in ((300, 1), (1000, 1), (1000, 2), (2000, 2)):
-            extras = ["build only"] * (cells < 2000)
-            shared = {"case": "paper-4", "cells": cells, "blocks": cells // 100, "extras": extras}
-            ours = measure(multiscale, ranks=ranks, **shared)
-            memory = max(ours["build_gigabytes"]), max(ours["gigabytes"])
-            yield cells, ranks, ours["build"], memory[0], ours.get("solve", "-"), memory[1]
-
-    header = [
-        "cells a side",
-        "ranks",
-        "build s",
-        "build, peak GB a rank",
-        "solve s",
-        "peak GB a rank",
-    ]
-    show("Scaling", header, rows())
