@@ -83,6 +83,8 @@ class Matrix:
 
     def on(self, mask: np.ndarray) -> "Matrix":
         """The rows and columns where the mask is true."""
+        if not anywhere(self.comm, not mask.all()):
+            return self
         indices = np.flatnonzero(mask) + self.mat.getOwnershipRange()[0]
         if self.is_dense:
             return Matrix.from_rows(self.array.T[indices].take(indices, axis=1).T, self.comm)

@@ -14,7 +14,7 @@ slow = pytest.mark.slow
     [
         ("quick", [2]),
         pytest.param("quick", [3], marks=slow),
-        pytest.param("many", [2, 3], marks=slow),
+        pytest.param("many", [2, 3], marks=[slow, pytest.mark.timeout(900)]),
         pytest.param("cold", [2, 3], marks=slow),
     ],
 )

@@ -151,3 +151,12 @@ def test_too_few_layers_get_a_warning_with_a_measure():
     solution, error = setting.compare(space=space, correct_source=False)
     assert 0.5 < space.truncation_error / error < 2
     assert 0.5 < solution.estimate_error() / error < 2
+
+
+@pytest.mark.parametrize("layers", [1, "auto"])
+def test_the_product_with_a_triangle_is_the_plain_one(layers):
+    basis = model().space(blocks=(6, 6), layers=layers).basis
+    basis = basis.extended(np.ones((len(basis.extra), 2)))
+    lower = np.tril(np.random.default_rng(0).normal(size=(basis.size, basis.size)))
+    quick, plain = np.vstack([*basis.times_triangle(lower)]), np.vstack([*basis.by_piece(lower.T)])
+    assert np.abs(quick - plain).max() < 1e-12 * np.abs(plain).max()

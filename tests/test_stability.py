@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from helpers import PLAIN, Model, channels, model, sines
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import PRINTED_SPACE, set_up
+from pecem_fenicsx.schemes.spectra import largest_cosine
 
 FORCED = pecem.PartiallyExplicit(promote=False, check_step=False)
 
@@ -144,3 +146,11 @@ def test_a_conductivity_that_grows_tenfold_is_stable_at_the_papers_step():
     solution, error = setting.compare(problem, setting.space(blocks=(10, 10)), **setup.times)
     assert solution.u.x.array.max() > 3
     assert error < 0.01
+
+
+def test_the_cosine_is_that_of_the_smallest_principal_angle():
+    functions = np.random.default_rng(0).normal(size=(40, 12)) * np.logspace(-4, 4, 12)
+    first, second = np.arange(12) % 3 == 0, np.arange(12) % 3 == 1
+    angles = scipy.linalg.subspace_angles(functions[:, first], functions[:, second])
+    cosine = largest_cosine(functions.T @ functions, first, second)
+    assert cosine == pytest.approx(np.cos(angles.min()), rel=1e-7)

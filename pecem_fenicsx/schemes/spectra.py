@@ -1,6 +1,7 @@
-"""Extreme eigenvalues of coarse pencils, by SLEPc."""
+"""Extreme eigenvalues of coarse pencils."""
 
 import numpy as np
+import scipy.linalg
 from slepc4py import SLEPc
 
 from ..errors import PecemError
@@ -23,6 +24,15 @@ def rightmost_eigenvalue(stiffness: Matrix, mass: Matrix, bound: float) -> float
         "eps_tol": 1e-7,
     }
     return float(_eigenvalues(stiffness, mass, 6, options).real.max())
+
+
+def largest_cosine(gram: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """Of the angle between two sets of functions: ||L_1^-1 M_12 L_2^-T||, with M_ii = L_i L_i^T."""
+    coupling = gram[first][:, second]
+    for mask in (first, second):
+        root = scipy.linalg.cholesky(gram[mask][:, mask], lower=True)
+        coupling = scipy.linalg.solve_triangular(root, coupling, lower=True).T
+    return float(np.linalg.eigvalsh(coupling.T @ coupling)[-1]) ** 0.5
 
 
 def _size(matrix: Matrix) -> int:

@@ -21,7 +21,7 @@ from ..errors import DivergenceError, UnstableStepError
 from ..linalg import Matrix, combine, count
 from ..systems.system import System
 from .base import Context
-from .spectra import largest_eigenvalue, rightmost_eigenvalue
+from .spectra import largest_cosine, largest_eigenvalue, rightmost_eigenvalue
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,8 @@ def cosine(system: System, explicit: np.ndarray) -> float:
     if count(system.comm, explicit) == 0:
         return 0.0
     sign, free = np.where(explicit, -1.0, 1.0), ~system.fixed
+    if system.mass.is_dense:
+        return largest_cosine(system.mass.array, free & ~explicit, explicit)
     blocks = combine([(0.5, system.mass), (0.5, system.mass.scaled(sign, sign))])
     return largest_eigenvalue(system.mass.on(free), blocks.on(free)) - 1
 

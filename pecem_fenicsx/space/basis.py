@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import blas
 
 _GROUP_SIZE = 12
 _STRIP_ENTRIES = 4_000_000
@@ -103,6 +104,15 @@ class Basis:
         """C_K c for each piece."""
         for group in self.groups:
             local = group.coefficients @ coarse[group.functions]
+            yield from (local[band] for _, band in self._bands(group))
+
+    def times_triangle(self, lower: np.ndarray) -> Iterator[np.ndarray]:
+        """[C_K 0] L^T for each piece, where L is lower triangular with a row for each function."""
+        for group in self.groups:
+            padded = np.zeros((len(group.coefficients), self.size))
+            columns = slice(self.count) if len(group.functions) == self.count else group.functions
+            padded[:, columns] = group.coefficients
+            local = blas.dtrmm(1.0, lower, padded.T, lower=True, overwrite_b=True).T
             yield from (local[band] for _, band in self._bands(group))
 
     def extended(self, functions: np.ndarray) -> "Basis":

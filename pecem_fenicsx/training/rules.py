@@ -1,7 +1,6 @@
 """Choosing, block by block, the few weighted cells on which the nonlinear terms are assembled."""
 
 import numpy as np
-import scipy.linalg
 
 from ..keys import uniform
 from ..parallel import exchange, shared_errors, summed
@@ -75,13 +74,12 @@ def _fit_block(parts: list, tolerance: float) -> tuple[float, list]:
     candidates, target = np.concatenate(moments), np.sum(totals, axis=0)
     if len(candidates) == 0:
         return np.inf, []
-    scale = np.sqrt(grams[0].diagonal()) + 1e-300
-    values, vectors = np.linalg.eigh(grams[0] / scale / scale[:, None])
-    root = (vectors * np.sqrt(np.maximum(values, 0))).T * scale
-    root = scipy.linalg.block_diag(root, np.eye(len(target) - len(root)))
-    columns = (root @ candidates).reshape(len(candidates), -1).T
+    # A piece has more directions than functions that reach it, so its matrix may be singular.
+    root = np.linalg.cholesky(grams[0] + np.diag(1e-11 * grams[0].diagonal() + 1e-300)).T
+    # The last row is the energy, which is relative already.
+    candidates[:, :-1], target[:-1] = root @ candidates[:, :-1], root @ target[:-1]
+    columns, target = candidates.reshape(len(candidates), -1).T, target.ravel()
     bias = 1 + 0.01 * uniform(np.concatenate(keys) + np.uint64(1))
-    target = (root @ target).ravel()
     weights = sparse_weights(columns, target, tolerance, bias)
     by_rank = np.split(weights, np.cumsum([len(own) for own in places])[:-1])
     addressed = list(zip(ranks, zip(places, by_rank, strict=True), strict=True))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import block_diag, cholesky, lapack
 
 from ..linalg import LinearSolver, Matrix, combine, dot
 from ..systems.projected import ProjectedSpace
@@ -52,13 +52,16 @@ class Yardstick:
             inverse[free] = 1 / self._metric.diagonal()
             inverse = space.layout.gather(inverse)
             return (
-                scipy.linalg.block_diag(
+                block_diag(
                     (local.coefficients * inverse[local.functions]) @ local.coefficients.T,
                     np.diag(inverse[basis.count :]),
                 )
                 for local in basis.pieces()
             )
-        root = np.zeros((basis.size, free.sum()))
-        root[free] = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(self._metric.array), 1)[0].T
-        halves = (np.vstack([own, root[basis.count :]]) for own in basis.by_piece(root))
+        # K^-1 = L^T L. A triangular L halves the products with the basis.
+        root = np.zeros((basis.size, basis.size), order="F")
+        inverse, _ = lapack.dtrtri(cholesky(self._metric.array, lower=True), lower=True)
+        root[np.ix_(free, free)] = inverse
+        extra = root[:, basis.count :].T
+        halves = (np.vstack([own, extra]) for own in basis.times_triangle(root))
         return (half @ half.T for half in halves)
