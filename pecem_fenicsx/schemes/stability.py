@@ -126,7 +126,7 @@ def _step_for(eigenvalue: float) -> float:
 
 
 def cosine(system: System, explicit: np.ndarray) -> float:
-    """gamma: 1 + gamma is the top eigenvalue of M against its two diagonal blocks."""
+    """gamma. For a sparse M, 1 + gamma is its top eigenvalue against its two diagonal blocks."""
     if count(system.comm, explicit) == 0:
         return 0.0
     sign, free = np.where(explicit, -1.0, 1.0), ~system.fixed
