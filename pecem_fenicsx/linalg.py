@@ -82,7 +82,7 @@ class Matrix:
         return bool(np.isfinite(self.mat.norm(PETSc.NormType.FROBENIUS)))
 
     def on(self, mask: np.ndarray) -> "Matrix":
-        """The rows and columns where the mask is true."""
+        """The rows and columns where the mask is true; the matrix itself if that is all of them."""
         if not anywhere(self.comm, not mask.all()):
             return self
         indices = np.flatnonzero(mask) + self.mat.getOwnershipRange()[0]

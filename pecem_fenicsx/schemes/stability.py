@@ -129,9 +129,10 @@ def cosine(system: System, explicit: np.ndarray) -> float:
     """gamma. For a sparse M, 1 + gamma is its top eigenvalue against its two diagonal blocks."""
     if count(system.comm, explicit) == 0:
         return 0.0
-    sign, free = np.where(explicit, -1.0, 1.0), ~system.fixed
+    free = ~system.fixed
     if system.mass.is_dense:
         return largest_cosine(system.mass.array, free & ~explicit, explicit)
+    sign = np.where(explicit, -1.0, 1.0)
     blocks = combine([(0.5, system.mass), (0.5, system.mass.scaled(sign, sign))])
     return largest_eigenvalue(system.mass.on(free), blocks.on(free)) - 1
 

@@ -74,7 +74,7 @@ def _fit_block(parts: list, tolerance: float) -> tuple[float, list]:
     candidates, target = np.concatenate(moments), np.sum(totals, axis=0)
     if len(candidates) == 0:
         return np.inf, []
-    # A piece has more directions than functions that reach it, so its matrix may be singular.
+    # A piece may have more directions than free functions reach it, and so a singular matrix.
     root = np.linalg.cholesky(grams[0] + np.diag(1e-11 * grams[0].diagonal() + 1e-300)).T
     # The last row is the energy, which is relative already.
     candidates[:, :-1], target[:-1] = root @ candidates[:, :-1], root @ target[:-1]
