@@ -5,7 +5,21 @@ from ._stack import check_stack
 
 check_stack()
 
-from .errors import (
+from .control.norms import relative_errors
+from .io.fields import read_field
+from .io.grids import cell_field
+from .io.meshes import read_mesh, read_reservoir
+from .io.plots import plot_fields
+from .problem.problem import Problem
+from .run.solution import Solution
+from .run.solve import Stepper, solve, stability
+from .run.summary import package_version
+from .schemes.backward_euler import BackwardEuler
+from .schemes.forward_euler import ForwardEuler
+from .schemes.partially_explicit import PartiallyExplicit
+from .space.build import build_space
+from .space.loading import load_space
+from .support.errors import (
     BlowUpError,
     DivergenceError,
     InputError,
@@ -14,21 +28,7 @@ from .errors import (
     StorageError,
     UnstableStepError,
 )
-from .io.fields import read_field
-from .io.grids import cell_field
-from .io.meshes import read_mesh, read_reservoir
-from .norms import relative_errors
-from .parallel import abort_on_uncaught_errors
-from .plots import plot_fields
-from .problem import Problem
-from .schemes.backward_euler import BackwardEuler
-from .schemes.forward_euler import ForwardEuler
-from .schemes.partially_explicit import PartiallyExplicit
-from .solve import Stepper, solve, stability
-from .space.build import build_space
-from .space.loading import load_space
-from .stepping.solution import Solution
-from .stepping.summary import package_version
+from .support.parallel import abort_on_uncaught_errors
 
 abort_on_uncaught_errors()
 

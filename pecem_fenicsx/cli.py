@@ -17,13 +17,13 @@ from .cases.catalogue import BLOCKS, CASES, CONTRAST, find_case
 from .cases.report import report
 from .cases.setups import PRINTED_SPACE, set_up
 from .cases.study import Study
-from .checks import positive_number
-from .errors import InputError, PecemError
 from .io.fields import read_field
-from .parallel import shared_errors
-from .stepping.summary import package_version
-from .storage.paths import writable
-from .storage.results import series_path
+from .problem.checks import positive_number
+from .run.results import series_path
+from .run.summary import package_version
+from .support.errors import InputError, PecemError
+from .support.parallel import shared_errors
+from .support.paths import writable
 
 
 def _count(text: str) -> int:

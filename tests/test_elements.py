@@ -10,8 +10,8 @@ from dolfinx import fem, mesh
 from helpers import square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.forms import tabulated
-from pecem_fenicsx.forms.geometry import cell_maps
+from pecem_fenicsx.problem.forms import tabulated
+from pecem_fenicsx.problem.forms.geometry import cell_maps
 from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.fine import FineSpace
 from pecem_fenicsx.systems.system import Equations

@@ -8,8 +8,8 @@ from helpers import model, square
 from ufl import dx, grad, inner
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.progress import Progress
-from pecem_fenicsx.stepping.models import make_model
+from pecem_fenicsx.run.models import make_model
+from pecem_fenicsx.support.progress import Progress
 from pecem_fenicsx.systems.fine import FineSpace
 from pecem_fenicsx.systems.system import Equations
 

@@ -9,11 +9,11 @@ from dolfinx import fem
 from helpers import PLAIN, model, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.inputs import Snapshot
-from pecem_fenicsx.stepping import models
+from pecem_fenicsx.control.sampling.nnls import sparse_weights
+from pecem_fenicsx.problem.inputs import Snapshot
+from pecem_fenicsx.run import models
 from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.recycling import RecycledProduct
-from pecem_fenicsx.training.nnls import sparse_weights
 
 TIMES = {"t_end": 0.04, "dt": 4e-4}
 

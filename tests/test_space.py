@@ -10,9 +10,9 @@ from helpers import channels, model, square
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.space import build, medium
-from pecem_fenicsx.space.banded import BandedCholesky
-from pecem_fenicsx.space.blocks import OwnedBlocks
-from pecem_fenicsx.space.modes import find_modes
+from pecem_fenicsx.space.blocks.banded import BandedCholesky
+from pecem_fenicsx.space.blocks.owned import OwnedBlocks
+from pecem_fenicsx.space.modes.auxiliary import find_modes
 
 
 def blocks_of(space, weight="kappa"):

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 T_END, CONTRAST, BLOCKS = 0.05, 1e4, (10, 10)
 

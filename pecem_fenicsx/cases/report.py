@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..norms import norms
-from ..parallel import warn
-from ..plots import plot_errors, plot_fields
-from ..storage.paths import writing
-from ..storage.results import write_table
+from ..control.norms import norms
+from ..io.plots import plot_errors, plot_fields
+from ..run.results import write_table
+from ..support.parallel import warn
+from ..support.paths import writing
 from .study import METHODS, Study
 
 _WORRYING_ERROR = 0.05

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..checks import positive_number
-from ..errors import InputError
 from ..io.grids import cell_field
-from ..problem import Problem
+from ..problem.checks import positive_number
+from ..problem.problem import Problem
 from ..schemes.partially_explicit import PartiallyExplicit
+from ..support.errors import InputError
 from .catalogue import CONTRAST, T_END, Case, find_case, medium
 
 PRINTED_SPACE: dict[str, Any] = {"modes": 3, "extra_modes": 3, "layers": 5}

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import StorageError
-from ..norms import relative_errors
+from ..control.norms import relative_errors
+from ..run.settings import Clock
+from ..run.solution import Solution
+from ..run.solve import solve
 from ..schemes.backward_euler import BackwardEuler
-from ..solve import solve
 from ..space.build import build_space
 from ..space.loading import load_space
 from ..space.multiscale import MultiscaleSpace
-from ..stepping.settings import Clock
-from ..stepping.solution import Solution
-from ..storage.paths import writable
+from ..support.errors import StorageError
+from ..support.paths import writable
 from .setups import PRINTED_SOLVE, Setup
 
 METHODS = {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .readers.eclipse import Deck, looks_like_deck
 from .readers.files import read_text, require_file, require_size
 from .readers.images import read_mask

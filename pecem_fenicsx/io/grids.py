@@ -7,8 +7,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from ..parallel import shared_errors
+from ..support.errors import InputError
+from ..support.parallel import shared_errors
 
 # A midpoint on the border of two entries takes the upper one, whatever the rounding.
 _BORDER_TOLERANCE = 1e-9

@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
-from ..errors import InputError
-from ..parallel import shared_errors, warn
+from ..support.errors import InputError
+from ..support.parallel import shared_errors, warn
 from .readers.cells import DIMENSIONS, MeshArrays, mesh_arrays, require_volumes
 from .readers.eclipse import Deck
 from .readers.eclipse_geometry import hexahedra

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..linalg import dot
+from ..support.linalg import dot
 from ..systems.system import System
 from .base import Context, State
 from .implicit import ImplicitSolver

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import DivergenceError
+from ..support.errors import DivergenceError
 from ..systems.system import System
 from .backward_euler import BackwardEuler
 from .base import Context, State

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg import LinearSolver, dot
+from ..support.linalg import LinearSolver, dot
 from ..systems.system import System
 from .base import Context, State
 from .stability import Splitting, refuse_unstable

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import DivergenceError, InputError
-from ..linalg import Matrix, combine, configured, direct_options, dot
-from ..parallel import anywhere
+from ..support.errors import DivergenceError, InputError
+from ..support.linalg import Matrix, combine, configured, direct_options, dot
+from ..support.parallel import anywhere
 from ..systems.system import System
 from .base import Context
 

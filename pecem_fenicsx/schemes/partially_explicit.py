@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import InputError
-from ..linalg import LinearSolver, count, dot
+from ..support.errors import InputError
+from ..support.linalg import LinearSolver, count, dot
 from ..systems.system import System
 from .base import Context, State
 from .implicit import ImplicitSolver

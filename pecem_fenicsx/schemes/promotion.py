@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..keys import uniform
-from ..linalg import count
-from ..parallel import anywhere, warn
+from ..support.keys import uniform
+from ..support.linalg import count
+from ..support.parallel import anywhere, warn
 from ..systems.system import System
 from .base import Context, State, Watch
 from .stability import Splitting, refuse_unstable

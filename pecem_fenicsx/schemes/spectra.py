@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 from slepc4py import SLEPc
 
-from ..errors import PecemError
-from ..linalg import Matrix, configured, direct_options
+from ..support.errors import PecemError
+from ..support.linalg import Matrix, configured, direct_options
 
 
 def largest_eigenvalue(stiffness: Matrix, mass: Matrix, tolerance: float = 1e-6) -> float:

@@ -17,8 +17,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..errors import DivergenceError, UnstableStepError
-from ..linalg import Matrix, combine, count
+from ..support.errors import DivergenceError, UnstableStepError
+from ..support.linalg import Matrix, combine, count
 from ..systems.system import System
 from .base import Context
 from .spectra import largest_cosine, largest_eigenvalue, rightmost_eigenvalue

@@ -8,23 +8,29 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..checks import as_coefficient, as_conditions, check_positive, check_space, dirichlet_mask
-from ..errors import InputError
-from ..parallel import one_thread, shared_errors, summed, warn
-from ..progress import Progress
-from . import medium
-from .basis import Basis, LocalBasis
-from .blocks import OwnedBlocks
-from .compression import local_basis
-from .condensation import Condensed, condense
-from .constrained import ConstrainedSolver
-from .functions import Numbering, global_traces
-from .modes import Modes, find_modes
+from ..problem.checks import (
+    as_coefficient,
+    as_conditions,
+    check_positive,
+    check_space,
+    dirichlet_mask,
+)
+from ..support.errors import InputError
+from ..support.parallel import one_thread, shared_errors, summed, warn
+from ..support.progress import Progress
+from .basis.basis import Basis, LocalBasis
+from .basis.compression import local_basis
+from .basis.condensation import Condensed, condense
+from .basis.constrained import ConstrainedSolver
+from .basis.functions import Numbering, global_traces
+from .basis.patches import PatchSolver
+from .basis.skeleton import WholeSkeleton
+from .blocks import medium
+from .blocks.owned import OwnedBlocks
+from .blocks.partition import cell_labels, make_partition
+from .blocks.pieces import Pieces
+from .modes.auxiliary import Modes, find_modes
 from .multiscale import MultiscaleSpace
-from .partition import cell_labels, make_partition
-from .patches import PatchSolver
-from .pieces import Pieces
-from .skeleton import WholeSkeleton
 
 # Up to this many functions, one skeleton factorisation for all is the cheapest way.
 LARGEST_UNTRUNCATED = 5000

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..checks import as_coefficient, as_conditions, check_space, dirichlet_mask
-from ..errors import StorageError
-from ..keys import cell_keys
-from ..parallel import look_up, positions, shared_errors
-from ..storage.archive import Archive
-from .basis import Basis, LocalBasis
-from .functions import Numbering
-from .medium import stiffness_matrix
-from .modes import Modes
+from ..problem.checks import as_coefficient, as_conditions, check_space, dirichlet_mask
+from ..support.archive import Archive
+from ..support.errors import StorageError
+from ..support.keys import cell_keys
+from ..support.parallel import look_up, positions, shared_errors
+from .basis.basis import Basis, LocalBasis
+from .basis.functions import Numbering
+from .blocks.medium import stiffness_matrix
+from .blocks.partition import make_partition
+from .blocks.pieces import Pieces
+from .modes.auxiliary import Modes
 from .multiscale import MultiscaleSpace
-from .partition import make_partition
-from .pieces import Pieces
 from .saving import KIND, VERSION, kappa_fingerprint, mesh_fingerprint, mesh_mismatch
 
 

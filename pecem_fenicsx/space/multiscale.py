@@ -11,19 +11,19 @@ import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..keys import owned_cells
-from ..linalg import dot, multiple
-from ..parallel import shared_errors, summed
-from .basis import Basis
-from .blocks import OwnedBlocks
-from .coarse import CoarseLayout
-from .condensation import condense
-from .constrained import ConstrainedSolver
-from .functions import Numbering
-from .medium import mass_matrix
-from .modes import Modes
-from .pieces import Pieces
-from .projections import Multiple, ProjectionCache
+from ..support.keys import owned_cells
+from ..support.linalg import dot, multiple
+from ..support.parallel import shared_errors, summed
+from .basis.basis import Basis
+from .basis.coarse import CoarseLayout
+from .basis.condensation import condense
+from .basis.constrained import ConstrainedSolver
+from .basis.functions import Numbering
+from .basis.projections import Multiple, ProjectionCache
+from .blocks.medium import mass_matrix
+from .blocks.owned import OwnedBlocks
+from .blocks.pieces import Pieces
+from .modes.auxiliary import Modes
 from .saving import save_space
 
 # Past this many functions, sparse distributed matrices beat dense ones on every rank.

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from ..keys import bounding_box, checksum, uniform
-from ..storage.archive import Record, write_archive
-from .pieces import Pieces
+from ..support.archive import Record, write_archive
+from ..support.keys import bounding_box, checksum, uniform
+from .blocks.pieces import Pieces
 
 KIND, VERSION = "space", 1
 

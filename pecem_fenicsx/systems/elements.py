@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from ..forms.assembly import CompiledForm, LocalSpace
-from ..forms.tabulated import Evaluator
+from ..problem.forms.assembly import CompiledForm, LocalSpace
+from ..problem.forms.tabulated import Evaluator
 from .system import Equations
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import PecemError
-from ..linalg import LinearSolver, combine
-from ..parallel import anywhere
+from ..support.errors import PecemError
+from ..support.linalg import LinearSolver, combine
+from ..support.parallel import anywhere
 from .system import System
 
 # Past these numbers of dofs, by dimension, the factors would be too large.

@@ -5,10 +5,10 @@ import scipy.sparse
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from ..checks import dirichlet_mask
-from ..forms.assembly import CompiledForm
-from ..linalg import Matrix
-from ..parallel import lasting
+from ..problem.checks import dirichlet_mask
+from ..problem.forms.assembly import CompiledForm
+from ..support.linalg import Matrix
+from ..support.parallel import lasting
 from .system import Equations, System
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..checks import dirichlet_mask
-from ..forms.assembly import CompiledForm
-from ..keys import owned_cells
-from ..linalg import LinearSolver, Matrix, multiple
-from ..parallel import anywhere, require, summed
-from ..problem import Problem
+from ..problem.checks import dirichlet_mask
+from ..problem.forms.assembly import CompiledForm
+from ..problem.problem import Problem
+from ..space.basis.projections import Multiple, Projection
 from ..space.multiscale import MultiscaleSpace
-from ..space.projections import Multiple, Projection
+from ..support.keys import owned_cells
+from ..support.linalg import LinearSolver, Matrix, multiple
+from ..support.parallel import anywhere, require, summed
 from .elements import Elements
 from .system import Equations
 

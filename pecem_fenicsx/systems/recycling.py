@@ -12,11 +12,11 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse
 
-from ..keys import uniform
-from ..linalg import dot
-from ..parallel import summed
-from ..space.basis import Basis
+from ..space.basis.basis import Basis
 from ..space.multiscale import MultiscaleSpace
+from ..support.keys import uniform
+from ..support.linalg import dot
+from ..support.parallel import summed
 
 # States get this share of the tolerance, as Newton iterations must see their corrections.
 _STATE_SHARE = 0.3

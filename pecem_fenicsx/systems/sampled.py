@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg import Matrix
-from ..parallel import anywhere
-from ..space.basis import Basis
-from ..space.pieces import Pieces
+from ..space.basis.basis import Basis
+from ..space.blocks.pieces import Pieces
+from ..support.linalg import Matrix
+from ..support.parallel import anywhere
 from .elements import Elements
 from .projected import ProjectedSpace
 from .recycling import TrajectoryBasis

@@ -12,14 +12,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ..forms.assembly import CompiledForm, density_form
-from ..forms.geometry import CellMaps, cell_maps
-from ..forms.pointwise import NotPointwise
-from ..forms.rewriting import derivative, picard_derivative, total
-from ..forms.splitting import Term
-from ..forms.tabulated import TabulatedForm
-from ..linalg import Matrix, combine, count, dot, multiple
-from ..problem import Problem
+from ..problem.forms.assembly import CompiledForm, density_form
+from ..problem.forms.geometry import CellMaps, cell_maps
+from ..problem.forms.pointwise import NotPointwise
+from ..problem.forms.rewriting import derivative, picard_derivative, total
+from ..problem.forms.splitting import Term
+from ..problem.forms.tabulated import TabulatedForm
+from ..problem.problem import Problem
+from ..support.linalg import Matrix, combine, count, dot, multiple
 
 
 class Equations:

@@ -18,8 +18,8 @@ from dolfinx import fem
 from helpers import model, side, sines, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.stepping.run import Run
-from pecem_fenicsx.storage import archive
+from pecem_fenicsx.run.run import Run
+from pecem_fenicsx.support import archive
 
 
 def setting_and_problem():

@@ -10,10 +10,10 @@ import pytest
 import ufl
 from dolfinx import fem, io, mesh
 
-from pecem_fenicsx.errors import InputError
 from pecem_fenicsx.io.fields import read_field
 from pecem_fenicsx.io.grids import cell_field
 from pecem_fenicsx.io.meshes import read_mesh, read_reservoir
+from pecem_fenicsx.support.errors import InputError
 
 comm = MPI.COMM_WORLD
 DECK = """DIMENS\n4 3 2 /\nEQUALS\nDX 1 /\nDY 1 /\nDZ 1 /\n/\nACTNUM\n0 23*1 /\nPERMX\n{} /

@@ -7,8 +7,8 @@ import scipy.io
 import scipy.sparse
 from PIL import Image
 
-from pecem_fenicsx.errors import InputError
 from pecem_fenicsx.io.fields import read_field
+from pecem_fenicsx.support.errors import InputError
 
 FIELD = np.arange(24.0).reshape(2, 3, 4)
 PICTURE = np.array([[1, 0, 0], [1, 1, 0]], dtype=np.uint8)

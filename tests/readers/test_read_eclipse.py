@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from pecem_fenicsx.errors import InputError
 from pecem_fenicsx.io.fields import read_field
 from pecem_fenicsx.io.meshes import read_reservoir
+from pecem_fenicsx.support.errors import InputError
 
 HEAD = "RUNSPEC\nTITLE\nGRID of a test\nDIMENS\n3 1 2 /\nOIL\nTABDIMS\n1* 2 /\nGRID\n"
 PERMX = "PERMX\n1 2 3 4 5 6 /\n"

@@ -8,8 +8,8 @@ from dolfinx import io, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pecem_fenicsx.errors import InputError, PecemWarning
 from pecem_fenicsx.io.meshes import read_mesh
+from pecem_fenicsx.support.errors import InputError, PecemWarning
 
 NAMES = '$PhysicalNames\n2\n1 7 "left side"\n2 5 "rock"\n$EndPhysicalNames\n'
 MSH22 = f"""$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{NAMES}$Nodes

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from pecem_fenicsx.errors import InputError
 from pecem_fenicsx.io.fields import read_field
 from pecem_fenicsx.io.readers import files
+from pecem_fenicsx.support.errors import InputError
 
 FIELD = [[1.5, 0.0, 1000.0], [4.0, 0.25, 6.0]]
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)

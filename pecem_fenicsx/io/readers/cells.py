@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import to_type
 
-from ...errors import InputError
+from ...support.errors import InputError
 
 DIMENSIONS = {
     **{"vertex": 0, "line": 1, "triangle": 2, "quadrilateral": 2},

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .eclipse_syntax import Scanner, keywords
 from .files import choose_name, require_size
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .files import MAX_TEXT_BYTES, read_text, require_size
 
 MAX_INCLUDE_DEPTH = 16

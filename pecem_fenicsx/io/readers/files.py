@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from ...errors import InputError, PecemError
+from ...support.errors import InputError, PecemError
 
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_VALUES = 30_000_000

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .cells import DIMENSIONS, CellBlock, MeshFile, kind_of
 from .files import optional_module, read_text, reading, require_size
 

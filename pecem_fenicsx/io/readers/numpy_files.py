@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .files import choose_name, reading, require_size
 
 

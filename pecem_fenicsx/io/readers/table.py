@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .files import reading, require_size
 
 Line = tuple[int, str]

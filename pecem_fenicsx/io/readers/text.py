@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .files import choose_name
 from .table import COORDINATES, Table, lists_cells, parse_table
 

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ...errors import InputError
+from ...support.errors import InputError
 from .cells import DIMENSIONS, CellBlock, MeshFile, kind_of
 from .files import choose_name, optional_module, read_text, reading, require_file, require_size
 

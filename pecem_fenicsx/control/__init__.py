@@ -1,0 +1,1 @@
+"""The error measure, the check, and the remedies."""

@@ -1,0 +1,1 @@
+"""The remedy for a poor sampling rule: fitting a better one."""

@@ -1,0 +1,1 @@
+"""What is solved: the problem, its forms and its data."""

@@ -1,0 +1,1 @@
+"""Rewriting and splitting UFL forms; tabulating or assembling them on chosen cells."""

@@ -1,0 +1,139 @@
+"""Assembling forms on chosen cells, in a numbering of our own."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from ...support.keys import owned_cells
+from .rewriting import with_integrands
+
+# Several runs may share a cold cache; the default gives up on the other one after ten seconds.
+JIT_OPTIONS = {"timeout": 120}
+CELLWISE_INTEGRALS = ("cell", "exterior_facet")
+
+
+class CompiledForm:
+    """A form compiled once, to be assembled on any cells and in any numbering.
+
+    Each distinct measure gets a subdomain id of its own, whose entities are given later.
+    """
+
+    def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
+        self._mesh, self.form = mesh, form
+        numbers: dict[tuple, int] = {}
+        self._domains: list[tuple[fem.IntegralType, np.ndarray]] = []
+        integrals = []
+        for term in form.integrals():
+            measure = (term.integral_type(), term.subdomain_id(), id(term.subdomain_data()))
+            if measure not in numbers:
+                numbers[measure] = len(numbers)
+                self._domains.append(_entities(term, mesh))
+            parts = (term.integrand(), term.integral_type(), term.ufl_domain())
+            integrals.append(ufl.Integral(*parts, numbers[measure], term.metadata(), None))
+        self._form = ufl.Form(integrals)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return fem.compile_form(self._mesh.comm, self._form, jit_options=JIT_OPTIONS)
+
+    def integrals(self) -> list[tuple[ufl.Integral, np.ndarray]]:
+        """One integral for each measure and quadrature rule, with the entities of its measure."""
+        merged: dict[tuple[int, str], ufl.Integral] = {}
+        for term in self._form.integrals():
+            key = (term.subdomain_id(), repr(term.metadata()))
+            earlier = merged[key].integrand() if key in merged else 0
+            merged[key] = term.reconstruct(earlier + term.integrand())
+        return [(term, self._domains[number][1]) for (number, _), term in merged.items()]
+
+    def bind(
+        self,
+        space: fem.FunctionSpace,
+        substitutes: dict | None = None,
+        chosen: np.ndarray | None = None,
+    ) -> fem.Form:
+        """The form on a space, with some coefficients replaced, on the cells of a mask."""
+        domains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
+        for number, (kind, entities) in enumerate(self._domains):
+            kept = entities if chosen is None else entities[chosen[entities[:, 0]]]
+            domains.setdefault(kind, []).append((number, kept.ravel()))
+        coefficients = {c: c for c in self._form.coefficients()} | (substitutes or {})
+        constants = {c: c for c in self._form.constants()}
+        spaces = [space] * len(self._form.arguments())
+        return fem.create_form(self._compiled, spaces, self._mesh, domains, coefficients, constants)
+
+
+def _entities(term: ufl.Integral, mesh: Mesh) -> tuple[fem.IntegralType, np.ndarray]:
+    """What an integral runs over, one entity a row, its cell first."""
+    kind, ids = fem.IntegralType[term.integral_type()], term.subdomain_id()
+    topology, cells = mesh.topology, owned_cells(mesh)
+    if kind.name != "cell":
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+    if ids not in ("everywhere", "otherwise"):
+        ids = ids if isinstance(ids, tuple) else (ids,)
+        found = get_integration_domains(kind, term.subdomain_data(), list(ids))
+        entities = np.concatenate([cells[:0], *(part for tag, part in found if tag in ids)])
+    elif kind.name == "cell":
+        entities = cells
+    else:
+        entities = fem.compute_integration_domains(kind, topology, exterior_facet_indices(topology))
+    entities = np.asarray(entities, np.int32).reshape(-1, 1 if kind.name == "cell" else 2)
+    return kind, entities[entities[:, 0] < len(cells)]
+
+
+def density_form(energy: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
+    """A linear form whose entries sum to the energy, cell by cell, as the hats sum to one."""
+    return with_integrands(energy, lambda density: density * ufl.TestFunction(V))
+
+
+class LocalSpace:
+    """The element of V on some of this rank's cells, with dofs that no other rank shares.
+
+    Assembly in it needs no communication, and what it assembles falls apart wherever the
+    numbering gives two cells different copies of one dof.
+
+    Args:
+        V: The space whose mesh and element are used.
+        cells: Owned cells.
+        cell_dofs: The new dof numbers, one row for each of `cells`.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cells: np.ndarray, cell_dofs: np.ndarray) -> None:
+        self.size = int(cell_dofs.max(initial=-1)) + 1
+        table = np.zeros(V.dofmap.list.shape, np.int32)
+        table[cells] = cell_dofs
+        self._chosen = np.zeros(len(table), bool)
+        self._chosen[cells] = True
+        # DOLFINx has no Python constructor for a space with a given dofmap.
+        index_map = cpp.common.IndexMap(MPI.COMM_SELF, max(self.size, 1))
+        adjacency = cpp.graph.AdjacencyList_int32(table)
+        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, adjacency, 1)
+        core = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+        self._space = fem.FunctionSpace(V.mesh, V.ufl_element(), core)
+        self._state = fem.Function(self._space)
+        self.state: np.ndarray = self._state.x.array[: self.size]
+
+    def bind(self, form: CompiledForm, u: fem.Function | None = None) -> fem.Form:
+        """The form on these cells, with `self.state` in the place of u."""
+        return form.bind(self._space, None if u is None else {u: self._state}, self._chosen)
+
+    def vector(self, form: fem.Form) -> np.ndarray:
+        """Assemble a bound linear form."""
+        values = np.zeros(max(self.size, 1))
+        fem.assemble_vector(values, form)
+        return values[: self.size]
+
+    def matrix(self, form: fem.Form) -> scipy.sparse.csr_array:
+        """Assemble a bound bilinear form."""
+        assembled = fem.assemble_matrix(form)
+        rows = assembled.indptr[: self.size + 1].astype(np.int32)
+        entries = (assembled.data.copy(), assembled.indices.copy(), rows)
+        return scipy.sparse.csr_array(entries, shape=(self.size, self.size))

@@ -1,0 +1,163 @@
+"""What is solved: c u_t + f(u) + g(u) = 0, stated in UFL."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..support.errors import InputError
+from ..support.parallel import shared_errors
+from .checks import as_coefficient, as_conditions, check_positive, check_space
+from .forms.assembly import CELLWISE_INTEGRALS
+from .forms.rewriting import derivative, simplified, total
+from .forms.splitting import SplitForce, split_force
+
+
+class Problem:
+    """The equation c u_t + f(u) + g(u) = 0, with f = dF/du and g = dG/du.
+
+    f is the stiff part, such as diffusion; g is the mild part, such as reactions and sources.
+
+    Args:
+        u: The unknown. Its values are the initial state.
+        F: The energy of the stiff part.
+        G: The energy of the mild part.
+        f: A weak form in a test function, added to dF/du, for terms that have no energy.
+        g: The same, added to dG/du.
+        bcs: Dirichlet conditions.
+        time: A scalar constant that the solver advances. Its value is the initial time.
+        capacity: c(x), such as porosity.
+        update: Called with each new time, to set what UFL cannot express, such as boundary
+            values. It must depend on the time alone: steps may be repeated.
+        changing: The functions that `update`, or the caller of a `Stepper`, may change. By default
+            any may, so each step reads them all to see; on a large mesh that costs more than the
+            step. Constants need no mention.
+    """
+
+    def __init__(
+        self,
+        u: fem.Function,
+        *,
+        F: ufl.Form | None = None,
+        G: ufl.Form | None = None,
+        f: ufl.Form | None = None,
+        g: ufl.Form | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        time: fem.Constant | None = None,
+        capacity: Any = None,
+        update: Callable[[float], object] | None = None,
+        changing: Sequence[fem.Function] | None = None,
+    ) -> None:
+        if not isinstance(u, fem.Function):
+            raise InputError(f"u must be a dolfinx Function, not {type(u).__name__}.")
+        check_space(u.function_space)
+        if u.x.array.dtype != np.float64:
+            raise InputError(f"u holds {u.x.array.dtype}: complex scalars and single precision "
+                             "are not supported. Make it a float64 Function.")  # fmt: skip
+        if F is None and f is None:
+            raise InputError("A problem needs its stiff part: pass an energy F or a weak form f.")
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise InputError("time must be a scalar constant: pass fem.Constant(mesh, 0.0).")
+        if update is not None and not callable(update):
+            raise InputError("update must be a function of the time.")
+        if changing is not None and not (
+            isinstance(changing, list | tuple)
+            and all(isinstance(item, fem.Function | fem.Constant) for item in changing)
+        ):
+            raise InputError("changing must be a list of dolfinx Functions; it may be empty.")
+        self.changing = None if changing is None else list(changing)
+        self.u, self.V, self.time, self.update = u, u.function_space, time, update
+        self.comm = self.V.mesh.comm
+        self.bcs = as_conditions(self.V, bcs)
+        self._energies = {"f": self._checked("F", F, 0), "g": self._checked("G", G, 0)}
+        self._weak = {"f": self._checked("f", f, 1), "g": self._checked("g", g, 1)}
+        stiff = total(self._energies["f"], self._weak["f"])
+        if stiff is None or u not in stiff.coefficients():
+            raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
+        self.mass, self.has_capacity = self._mass_form(capacity), capacity is not None
+
+    def _checked(self, name: str, form: Any, rank: int) -> ufl.Form | None:
+        if form is None:
+            return None
+        if not isinstance(form, ufl.Form):
+            raise InputError(f"{name} must be a UFL form: multiply the integrand by dx.")
+        if form.empty():
+            return None
+        arguments = form.arguments()
+        if [argument.number() for argument in arguments] != list(range(rank)):
+            remedy = (
+                f"An energy has no test function: pass a weak form as {name.lower()}."
+                if rank == 0
+                else "A weak form is written in u and one TestFunction, with no TrialFunction; "
+                f"pass an energy as {name.upper()}."
+            )
+            raise InputError(f"{name} must have rank {rank}, not {len(arguments)}. {remedy}")
+        if form.ufl_domains() != (self.V.mesh.ufl_domain(),):
+            raise InputError(f"{name} is integrated over another mesh. Use the mesh of u.")
+        if rank and arguments[0].ufl_element() != self.V.ufl_element():
+            raise InputError(f"The test function of {name} must come from the space of u.")
+        for term in form.integrals():
+            if (kind := term.integral_type()) not in CELLWISE_INTEGRALS:
+                raise InputError(f"{name} has unsupported {kind} integrals. Use dx or ds.")
+            if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
+                raise InputError(
+                    f"{name} runs over subdomain {term.subdomain_id()}, but its measure has no "
+                    "tags. Make the measure with ufl.Measure(..., subdomain_data=tags)."
+                )
+        if rank:
+            form = ufl.replace(form, {arguments[0]: ufl.TestFunction(self.V)})
+        return total(simplified(form, self.u))
+
+    def _mass_form(self, capacity: Any) -> ufl.Form:
+        product = ufl.TrialFunction(self.V) * ufl.TestFunction(self.V)
+        if capacity is None:
+            return product * ufl.dx
+        capacity = as_coefficient(self.V, "capacity", capacity)
+        form = capacity * product * ufl.dx if capacity.ufl_shape == () else None
+        if form is None or self.u in form.coefficients() or self.time in set(form.constants()):
+            raise InputError("capacity must be a scalar c(x) that depends on neither u nor time.")
+        check_positive(self.V, "capacity", capacity)
+        return form
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether every term comes from F or G."""
+        return all(form is None for form in self._weak.values())
+
+    @property
+    def is_unsteady(self) -> bool:
+        """Whether the data may depend on the time."""
+        return self.time is not None or self.update is not None
+
+    def force(self, parts: str = "fg") -> ufl.Form | None:
+        """The weak form of f, of g or of their sum."""
+        energy = total(*(self._energies[part] for part in parts))
+        gradient = None if energy is None else derivative(energy, self.u)
+        return total(gradient, *(self._weak[part] for part in parts))
+
+    def split(self, part: str, varying: Collection[Any]) -> SplitForce:
+        """f or g in loads, linear terms and the rest, given the inputs that will change."""
+        return split_force(self._energies[part], self._weak[part], self.u, varying)
+
+    def inputs(self) -> list[Any]:
+        """The constants and functions in the forms, apart from u and the time."""
+        forms = [self.mass, *self._energies.values(), *self._weak.values()]
+        found = [
+            item
+            for form in forms
+            if form is not None
+            for item in (*form.constants(), *form.coefficients())
+        ]
+        return [
+            item for item in dict.fromkeys(found) if item is not self.u and item is not self.time
+        ]
+
+    def set_time(self, time: float) -> None:
+        """Bring the problem's data to a time."""
+        if self.time is not None:
+            self.time.value = time
+        if self.update is not None:
+            with shared_errors(self.comm):
+                self.update(time)

@@ -1,0 +1,1 @@
+"""The loop, `solve`, `Stepper`, `Solution` and checkpoints."""

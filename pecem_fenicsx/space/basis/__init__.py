@@ -1,0 +1,1 @@
+"""The third step of a build: the basis functions, and products with them."""

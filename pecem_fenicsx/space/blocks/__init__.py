@@ -1,0 +1,1 @@
+"""The first step of a build: cells grouped into blocks, with their matrices."""

@@ -1,0 +1,1 @@
+"""The second step of a build: each block's eigenproblems."""

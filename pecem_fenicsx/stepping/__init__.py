@@ -1,1 +1,0 @@
-"""Running a scheme on a system: the stepper, its record, its checkpoints and its solution."""

@@ -1,1 +1,0 @@
-"""The file layer under saved spaces, checkpoints and results."""

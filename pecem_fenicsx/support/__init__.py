@@ -1,0 +1,1 @@
+"""Errors, MPI helpers, progress, PETSc behind arrays, and the archive."""

@@ -1,1 +1,0 @@
-"""Fitting the projected system to one problem: lifts, source corrections and sampling rules."""
