@@ -50,6 +50,19 @@ class Matrix:
         mat.assemble()
         return cls(mat, comm)
 
+    @property
+    def size(self) -> int:
+        """The number of rows, on all ranks."""
+        return self.mat.getSize()[0]
+
+    def as_sparse(self) -> "Matrix":
+        """In the format that all of PETSc's preconditioners take."""
+        return Matrix(self.mat.convert("aij", PETSc.Mat()), self.comm) if self.is_dense else self
+
+    def on_every_rank(self) -> "Matrix":
+        """A whole copy of a sparse matrix."""
+        return Matrix(self.mat.getRedundantMatrix(self.comm.size, MPI.COMM_SELF), MPI.COMM_SELF)
+
     @cached_property
     def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self.mat.createVecs()

@@ -1,0 +1,192 @@
+"""PETSc's options, and its linear solvers behind NumPy arrays."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from .errors import InputError
+from .linalg import Matrix
+from .parallel import anywhere
+
+type Settings = Mapping[str, object]
+
+_prefixes = (f"pecem_{number}_" for number in itertools.count())
+# Past these numbers of unknowns, by dimension, factors cost more than they save.
+_LARGEST_DIRECT = {1: 10**8, 2: 5_000_000, 3: 30_000}
+
+
+@cache
+def has_package(name: str) -> bool:
+    """Whether this PETSc was built with a package, such as "mumps"."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+@dataclass(frozen=True)
+class Options:
+    """A user's `petsc_options` and `petsc_options_prefix`.
+
+    They outrank what is in PETSc's database under that prefix, which outranks our defaults.
+    """
+
+    values: Settings = field(default_factory=dict)
+    prefix: str = field(default_factory=lambda: next(_prefixes))
+
+    @classmethod
+    def checked(cls, values: object, prefix: object) -> "Options":
+        """From the two arguments as they were passed."""
+        if not isinstance(values, Mapping | None):
+            raise InputError('petsc_options must be a dict, such as {"snes_rtol": 1e-10}.')
+        if not (prefix is None or (isinstance(prefix, str) and prefix[:1].isalpha())):
+            raise InputError(f'petsc_options_prefix must be a name like "flow_", not {prefix!r}.')
+        named = {str(name).removeprefix("-"): value for name, value in (values or {}).items()}
+        return cls(named, prefix or next(_prefixes))
+
+    def under(self, word: str) -> "Options":
+        """Those of an inner solver, whose names start with a word."""
+        values = self.values.items()
+        inner = {name.removeprefix(word): v for name, v in values if name.startswith(word)}
+        return Options(inner, self.prefix + word)
+
+    def get(self, name: str) -> str | None:
+        """The value that the user has chosen, by either way."""
+        if name in self.values:
+            return str(self.values[name])
+        database = PETSc.Options(self.prefix)
+        return database.getString(name, "") if database.hasName(name) else None
+
+    @contextmanager
+    def applied(self, defaults: Settings | None = None) -> Iterator[None]:
+        """Hold them in PETSc's database, which is left as it was found."""
+        database, defaults = PETSc.Options(self.prefix), defaults or {}
+        held = {n: database.getString(n, "") for n in {*defaults, *self.values} if n in database}
+        changes = {n: v for n, v in defaults.items() if n not in held} | dict(self.values)
+        for name, value in changes.items():
+            database[name] = value
+        try:
+            yield
+        finally:
+            for name in changes:
+                if name in held:
+                    database[name] = held[name] or None
+                else:
+                    del database[name]
+
+
+@contextmanager
+def configured(solver: PETSc.Object, options: Options, defaults: Settings) -> Iterator[None]:
+    """Give a solver its options, for a body that sets it up."""
+    solver.setOptionsPrefix(options.prefix)
+    try:
+        with options.applied(defaults):
+            solver.setFromOptions()
+            yield
+    except PETSc.Error as error:
+        if not options.values:
+            raise
+        raise InputError(
+            f"PETSc cannot set up its solver with petsc_options={dict(options.values)}: "
+            f"{str(error).splitlines()[-1]}. Correct them, or leave them out."
+        ) from error
+
+
+def direct_defaults(matrix: Matrix, kind: str = "lu") -> dict[str, object]:
+    """The "lu" or "cholesky" factorisation that this PETSc has for a matrix."""
+    direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": kind}
+    if matrix.is_dense:
+        return direct
+    if has_package("mumps"):
+        return direct | {"pc_factor_mat_solver_type": "mumps"}
+    if matrix.comm.size == 1:
+        return direct | {"pc_factor_mat_ordering_type": "nd"}
+    if has_package("superlu_dist"):
+        return direct | {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    return direct | {"pc_type": "redundant", "redundant_pc_type": kind}
+
+
+def factors_pay(size: int, dim: int) -> bool:
+    """Whether a fine matrix with so many rows, in this dimension, is best factored."""
+    return size <= _LARGEST_DIRECT[dim]
+
+
+def fine_defaults(matrix: Matrix, dim: int, rtol: float) -> dict[str, object]:
+    """The solver for a symmetric positive definite fine matrix; `rtol` is in its own norm."""
+    if factors_pay(matrix.size, dim):
+        # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
+        return direct_defaults(matrix, "cholesky") | ({"mat_mumps_icntl_7": 2} if dim < 3 else {})
+    krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_norm_type": "natural", "ksp_max_it": 20_000}
+    if dim == 3:
+        return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+    return krylov | {"pc_type": "hypre" if has_package("hypre") else "gamg"}
+
+
+def beneath(options: Options, defaults: Settings) -> dict[str, object]:
+    """Those of a solver's defaults that still make sense beside the user's choices."""
+    chosen, kept = options.get("pc_type"), dict(defaults)
+    if chosen is None or chosen == kept["pc_type"]:
+        return kept
+    if chosen in ("lu", "cholesky"):
+        return kept | {"ksp_type": "preonly"}
+    kept = {n: v for n, v in kept.items() if not n.startswith(("pc_", "sub_", "mat_", "redundant"))}
+    if kept["ksp_type"] == "preonly":
+        kept |= {"ksp_type": "gmres", "ksp_rtol": 1e-10}
+    return kept
+
+
+class LinearSolver:
+    """Solves with one matrix, by default through its factors."""
+
+    def __init__(
+        self, matrix: Matrix, options: Options | None = None, defaults: Settings | None = None
+    ) -> None:
+        options, self._matrix = options or Options(), matrix
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix.mat)
+        with configured(self.ksp, options, beneath(options, defaults or direct_defaults(matrix))):
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        self._solution, self._load = matrix.mat.createVecs()
+
+    @property
+    def failed(self) -> bool:
+        """Whether the factorisation or the last solve went wrong."""
+        return self.ksp.getConvergedReason() < 0 or bool(self.ksp.getPC().getFailedReason())
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = load
+        self.ksp.solve(self._load, self._solution)
+        return self._solution.array_r.copy()
+
+    def rows(self, loads: np.ndarray) -> np.ndarray:
+        """The solutions for several loads, one a row. Factors are read once for all."""
+        if self.ksp.getType() != "preonly" or len(loads) < 2:
+            return np.array([self(load) for load in loads]).reshape(loads.shape)
+        sizes = ((loads.shape[1], self._matrix.size), (PETSc.DECIDE, len(loads)))
+        given = PETSc.Mat().createDense(sizes, comm=self._matrix.comm).setUp()
+        given.getDenseArray()[:] = loads.T
+        given.assemble()
+        found = given.duplicate()
+        self.ksp.matSolve(given, found)
+        solutions = found.getDenseArray(readonly=True).T.copy()
+        given.destroy()
+        found.destroy()
+        return solutions
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    """Whether the Cholesky factorisation of a symmetric matrix exists."""
+    if anywhere(matrix.comm, not (matrix.diagonal() > 0).all()):
+        return False
+    if matrix.is_dense:
+        return scipy.linalg.lapack.dpotrf(matrix.array, lower=True, clean=False)[1] == 0
+    if not has_package("mumps"):
+        matrix = matrix.on_every_rank()
+    # ScaLAPACK, on the last front, would not count its negative pivots.
+    counting = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+    solver = LinearSolver(matrix, None, direct_defaults(matrix, "cholesky") | counting)
+    return not solver.failed and solver.ksp.getPC().getFactorMatrix().getInertia()[0] == 0
