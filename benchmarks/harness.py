@@ -9,7 +9,19 @@ import time
 import warnings
 from pathlib import Path
 
+from mpi4py import MPI
+
 DATA = Path(os.environ.get("PECEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class MissingData(Exception):
+    """A benchmark needs a public file that is not there."""
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        raise MissingData(f"set PECEM_DATA to the folder of public data that holds {name}.")
+    return DATA / name
 
 
 def measure(function, ranks=1, **arguments):
@@ -37,22 +49,23 @@ def clocked(function, *arguments, **options):
 
 def peak_gigabytes():
     """The peak resident memory so far, of each rank."""
-    from mpi4py import MPI
-
     return MPI.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9)
+
+
+def say(text):
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
 
 
 def show(title, header, rows):
     """Print a Markdown table, row by row as they come."""
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    say(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         cells = (f"{value:.3g}" if isinstance(value, float) else str(value) for value in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        say(f"| {' | '.join(cells)} |")
 
 
 def _serve(module, name, arguments):
-    from mpi4py import MPI
-
     import pecem_fenicsx as pecem
 
     warnings.simplefilter("ignore", pecem.PecemWarning)

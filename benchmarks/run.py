@@ -1,27 +1,59 @@
-"""Run the benchmarks and print their tables. Run nothing else meanwhile.
+"""Run benchmarks and print their tables. Run nothing else meanwhile.
 
-python benchmarks/run.py               the three on speed
-python benchmarks/run.py NAME ...      those named, or `all`
+python benchmarks/run.py                     the races
+python benchmarks/run.py NAME ... [options]  those named; each takes the options that it lists
+python benchmarks/run.py table --problem tide robin --tol 1e-3 --mode free
 """
 
 import argparse
+import inspect
+import warnings
 
-import accuracy
 import growth
-import reservoirs
-import speed
-from harness import DATA
+import tolerance
+from harness import MissingData, say
+from problems import PROBLEMS
 
-ON_SPEED = [speed.small_meshes, speed.against_fine, growth.scaling]
-NEED_DATA = [accuracy.spe10_layers, reservoirs.reservoirs]
-ON_ERRORS = [speed.headline_errors, accuracy.nine_cases, accuracy.many_blocks]
-BENCHMARKS = {f.__name__: f for f in [*ON_SPEED, *ON_ERRORS, *NEED_DATA]}
+import pecem_fenicsx as pecem
 
-parser = argparse.ArgumentParser(description="Run the benchmarks and print their tables.")
-parser.add_argument("names", nargs="*", choices=[*BENCHMARKS, "all"], help="by default, on speed")
-names = parser.parse_args().names or [benchmark.__name__ for benchmark in ON_SPEED]
-for name in BENCHMARKS if "all" in names else names:
-    if BENCHMARKS[name] in NEED_DATA and not DATA.is_dir():
-        print(f"\nSkipping {name}: set PECEM_DATA to the folder of the public data.")
-    else:
-        BENCHMARKS[name]()
+LISTED = [tolerance.table, tolerance.table_references, growth.scaling]
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in LISTED}
+OPTIONS = {
+    "problem": {"nargs": "+", "metavar": "NAME", "choices": PROBLEMS},
+    "tol": {"nargs": "+", "type": float},
+    "mode": {"nargs": "+", "choices": ["dt", "free"], "help": "with dt, or with chosen steps"},
+    "blocks": {"nargs": "+", "type": int, "help": "blocks along each axis"},
+}
+
+
+def options_of(benchmark):
+    return inspect.signature(benchmark).parameters
+
+
+def main():
+    listing = "\n".join(
+        f"{name} {' '.join(f'--{option}' for option in options_of(benchmark))}\n"
+        f"    {benchmark.__doc__.splitlines()[0]}"
+        for name, benchmark in BENCHMARKS.items()
+    )
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", choices=BENCHMARKS)
+    for option, settings in OPTIONS.items():
+        parser.add_argument(f"--{option}", default=argparse.SUPPRESS, **settings)
+    given = vars(parser.parse_args())
+    chosen = [BENCHMARKS[name] for name in given.pop("names") or ["table"]]
+    for option in given:
+        if not any(option in options_of(benchmark) for benchmark in chosen):
+            parser.error(f"None of these benchmarks takes --{option}; see --help.")
+    warnings.simplefilter("ignore", pecem.PecemWarning)
+    for benchmark in chosen:
+        try:
+            benchmark(**{name: given[name] for name in given if name in options_of(benchmark)})
+        except MissingData as missing:
+            say(f"\nSkipping {benchmark.__name__}: {missing}")
+
+
+if __name__ == "__main__":
+    main()
