@@ -112,13 +112,12 @@ def test_an_energy_and_its_force():
     assert agrees(equations, "energy")
 
 
-@pytest.mark.parametrize("reason", ["facets", "vertex rule", "moving function", "curvature"])
+@pytest.mark.parametrize("reason", ["facets", "moving function", "curvature"])
 def test_kernels_take_the_other_forms(reason):
     V = square(3)
     u, v, field = fem.Function(V), ufl.TestFunction(V), random_function(V, 2)
     f = {
         "facets": u**3 * v * ufl.ds,
-        "vertex rule": u**3 * v * ufl.dx(scheme="vertex", degree=1),
         "moving function": field * u**2 * v * ufl.dx,
         "curvature": u * u.dx(0).dx(1) * v * ufl.dx,
     }[reason]

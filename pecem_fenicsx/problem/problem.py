@@ -11,7 +11,7 @@ from ..support.errors import InputError
 from ..support.parallel import shared_errors
 from .checks import as_coefficient, as_conditions, check_positive, check_space
 from .forms.assembly import CELLWISE_INTEGRALS
-from .forms.rewriting import derivative, simplified, total
+from .forms.rewriting import derivative, simplified_together, total
 from .forms.splitting import SplitForce, split_force
 
 
@@ -71,8 +71,9 @@ class Problem:
         self.u, self.V, self.time, self.update = u, u.function_space, time, update
         self.comm = self.V.mesh.comm
         self.bcs = as_conditions(self.V, bcs)
-        self._energies = {"f": self._checked("F", F, 0), "g": self._checked("G", G, 0)}
-        self._weak = {"f": self._checked("f", f, 1), "g": self._checked("g", g, 1)}
+        given = ("F", F, 0), ("G", G, 0), ("f", f, 1), ("g", g, 1)
+        F, G, f, g = simplified_together([self._checked(*entry) for entry in given], u)
+        self._energies, self._weak = {"f": F, "g": G}, {"f": f, "g": g}
         stiff = total(self._energies["f"], self._weak["f"])
         if stiff is None or u not in stiff.coefficients():
             raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
@@ -100,7 +101,7 @@ class Problem:
             raise InputError(f"The test function of {name} must come from the space of u.")
         for term in form.integrals():
             if (kind := term.integral_type()) not in CELLWISE_INTEGRALS:
-                raise InputError(f"{name} has unsupported {kind} integrals. Use dx or ds.")
+                raise InputError(f"{name} has unsupported {kind} integrals. Use dx, ds or dP.")
             if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
                 raise InputError(
                     f"{name} runs over subdomain {term.subdomain_id()}, but its measure has no "
@@ -108,7 +109,7 @@ class Problem:
                 )
         if rank:
             form = ufl.replace(form, {arguments[0]: ufl.TestFunction(self.V)})
-        return total(simplified(form, self.u))
+        return form
 
     def _mass_form(self, capacity: Any) -> ufl.Form:
         product = ufl.TrialFunction(self.V) * ufl.TestFunction(self.V)

@@ -1,5 +1,6 @@
 """Assembling forms on chosen cells, in a numbering of our own."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -13,26 +14,28 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from ...support.keys import owned_cells
+from .quadrature import measure_of
 from .rewriting import with_integrands
+from .vertices import vertices_once
 
 # Several runs may share a cold cache; the default gives up on the other one after ten seconds.
 JIT_OPTIONS = {"timeout": 120}
-CELLWISE_INTEGRALS = ("cell", "exterior_facet")
+CELLWISE_INTEGRALS = ("cell", "exterior_facet", "vertex")
 
 
 class CompiledForm:
     """A form compiled once, to be assembled on any cells and in any numbering.
 
-    Each distinct measure gets a subdomain id of its own, whose entities are given later.
+    Each distinct measure and rule gets a subdomain id of its own, whose entities are given later.
     """
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
         self._mesh, self.form = mesh, form
-        numbers: dict[tuple, int] = {}
+        numbers: dict[Hashable, int] = {}
         self._domains: list[tuple[fem.IntegralType, np.ndarray]] = []
         integrals = []
         for term in form.integrals():
-            measure = (term.integral_type(), term.subdomain_id(), id(term.subdomain_data()))
+            measure = measure_of(term)
             if measure not in numbers:
                 numbers[measure] = len(numbers)
                 self._domains.append(_entities(term, mesh))
@@ -46,12 +49,12 @@ class CompiledForm:
 
     def integrals(self) -> list[tuple[ufl.Integral, np.ndarray]]:
         """One integral for each measure and quadrature rule, with the entities of its measure."""
-        merged: dict[tuple[int, str], ufl.Integral] = {}
+        merged: dict[int, ufl.Integral] = {}
         for term in self._form.integrals():
-            key = (term.subdomain_id(), repr(term.metadata()))
-            earlier = merged[key].integrand() if key in merged else 0
-            merged[key] = term.reconstruct(earlier + term.integrand())
-        return [(term, self._domains[number][1]) for (number, _), term in merged.items()]
+            number = term.subdomain_id()
+            earlier = merged[number].integrand() if number in merged else 0
+            merged[number] = term.reconstruct(earlier + term.integrand())
+        return [(term, self._domains[number][1]) for number, term in merged.items()]
 
     def bind(
         self,
@@ -74,13 +77,17 @@ def _entities(term: ufl.Integral, mesh: Mesh) -> tuple[fem.IntegralType, np.ndar
     """What an integral runs over, one entity a row, its cell first."""
     kind, ids = fem.IntegralType[term.integral_type()], term.subdomain_id()
     topology, cells = mesh.topology, owned_cells(mesh)
-    if kind.name != "cell":
+    if kind.name == "exterior_facet":
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
     if ids not in ("everywhere", "otherwise"):
         ids = ids if isinstance(ids, tuple) else (ids,)
         found = get_integration_domains(kind, term.subdomain_data(), list(ids))
         entities = np.concatenate([cells[:0], *(part for tag, part in found if tag in ids)])
+        if kind.name == "vertex":
+            entities = vertices_once(mesh, entities.reshape(-1, 2))
+    elif kind.name == "vertex":
+        entities = vertices_once(mesh)
     elif kind.name == "cell":
         entities = cells
     else:

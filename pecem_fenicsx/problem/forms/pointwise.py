@@ -10,7 +10,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 _ONE = classes.IntValue(1)
-_FUNCTIONS: dict[type, Callable[..., Any]] = {
+FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
     classes.Product: np.multiply,
     classes.Division: np.divide,
@@ -110,7 +110,7 @@ class Program:
             elif isinstance(node, classes.Product):
                 left, right = map(self._factors, node.ufl_operands)
                 factors = left[0] * right[0], left[1] * right[1]
-            elif type(node) in _FUNCTIONS:
+            elif type(node) in FUNCTIONS:
                 factors = (
                     _ONE,
                     node._ufl_expr_reconstruct_(*map(self._regrouped, node.ufl_operands)),
@@ -140,8 +140,8 @@ class Program:
         is_table = self._is_steady(node) and not isinstance(node, classes.Condition)
         if is_table or node in self._variables:
             return None, ()
-        if type(node) in _FUNCTIONS:
-            return _FUNCTIONS[type(node)], node.ufl_operands
+        if type(node) in FUNCTIONS:
+            return FUNCTIONS[type(node)], node.ufl_operands
         constant, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
         if isinstance(constant, classes.Constant):
             component = tuple(map(int, indices))

@@ -1,71 +1,63 @@
 """Rewrites that keep a form's value and make it faster or safer to evaluate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import ufl
-from ufl.algorithms import (
-    estimate_total_polynomial_degree,
-    expand_derivatives,
-    extract_coefficients,
-)
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.algorithms.map_integrands import map_integrand_dags, map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import Expr, RealValue
+from ufl.classes import Expr
 from ufl.corealg.multifunction import MultiFunction
 
-_LARGEST_EXPANDED_POWER = 8
-# Added under a root, so that the derivatives of |grad u|^p are 0 and not 0/0 where grad u = 0.
-_TINY = 1e-100
+from .powers import Powers
+from .quadrature import with_fixed_quadrature
+from .vertices import check_point_terms
 
 
-class _Powers(MultiFunction):
-    """Turns small powers into products, since FFCx would call `pow` at every point."""
-
-    expr = MultiFunction.reuse_if_untouched
-
-    def __init__(self, u: ufl.Coefficient) -> None:
-        super().__init__()
-        self._u = u
-
-    def _guarded(self, base: Expr) -> Expr:
-        return base + _TINY if self._u in extract_coefficients(base) else base
-
-    def sqrt(self, _: Expr, base: Expr) -> Expr:
-        return ufl.sqrt(self._guarded(base))
-
-    def power(self, _: Expr, base: Expr, exponent: Expr) -> Expr:
-        halves = 2 * float(exponent) if isinstance(exponent, RealValue) else 0.5
-        if not halves.is_integer() or abs(halves) > 2 * _LARGEST_EXPANDED_POWER:
-            return self._guarded(base) ** exponent
-        whole, half = divmod(int(abs(halves)), 2)
-        product = ufl.sqrt(self._guarded(base)) if half else ufl.as_ufl(1)
-        for _ in range(whole):
-            product = product * base
-        return product if halves > 0 else 1 / product
-
-
-class _FrozenValues(MultiFunction):
+class _ReplacedValues(MultiFunction):
     """Replaces u, but not its gradient."""
 
     expr = MultiFunction.reuse_if_untouched
 
-    def __init__(self, u: ufl.Coefficient, frozen: ufl.Coefficient) -> None:
+    def __init__(self, u: ufl.Coefficient, value: Expr) -> None:
         super().__init__()
-        self._u, self._frozen = u, frozen
+        self._u, self._value = u, value
 
     def grad(self, node: Expr) -> Expr:
         return node
 
     def coefficient(self, node: Expr) -> Expr:
-        return self._frozen if node == self._u else node
+        return self._value if node == self._u else node
+
+
+def simplified_together(
+    forms: Sequence[ufl.Form | None], u: ufl.Coefficient
+) -> list[ufl.Form | None]:
+    """The energies and weak forms of one equation, ready to be split; None for an empty one.
+
+    They come back in index notation, with their quadrature fixed, their derivatives carried out
+    and small powers as products.
+    """
+    present = [ufl.Form([]) if form is None else form for form in forms]
+    results = []
+    for form in with_fixed_quadrature(present, u):
+        lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
+        check_point_terms(lowered, u)
+        results.append(total(map_integrands(Powers(u), lowered)))
+    return results
 
 
 def simplified(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
-    """The form in index notation, with derivatives carried out and small powers as products."""
-    lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
-    return map_integrand_dags(_Powers(u), lowered)
+    """`simplified_together` for a form that stands alone."""
+    (result,) = simplified_together([form], u)
+    return ufl.Form([]) if result is None else result
+
+
+def shifted(form: ufl.Form, u: ufl.Coefficient, offset: ufl.Constant) -> ufl.Form:
+    """A simplified form at u + offset, on the same points. Gradients do not hold the offset."""
+    return map_integrand_dags(_ReplacedValues(u, u + offset), form)
 
 
 def derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
@@ -77,17 +69,8 @@ def derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
 def picard_derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     """The derivative through grad u alone: alpha(u) is held at the last iterate."""
     frozen = ufl.Coefficient(u.ufl_function_space())
-    lagged = derivative(map_integrand_dags(_FrozenValues(u, frozen), form), u)
+    lagged = derivative(map_integrand_dags(_ReplacedValues(u, frozen), form), u)
     return lagged if lagged.empty() else ufl.replace(lagged, {frozen: u})
-
-
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """The form with its estimated degrees set, so that its derivatives use the same points."""
-    integrals = []
-    for term in form.integrals():
-        degree = {"quadrature_degree": max(estimate_total_polynomial_degree(term), 1)}
-        integrals.append(term.reconstruct(metadata=degree | term.metadata()))
-    return ufl.Form(integrals)
 
 
 def with_integrands(form: ufl.Form, change: Callable[[Expr], Expr]) -> ufl.Form:

@@ -24,6 +24,7 @@ from ...support.parallel import anywhere
 from .assembly import JIT_OPTIONS, CompiledForm
 from .geometry import CellMaps
 from .pointwise import NotPointwise, Program, substituted
+from .quadrature import cell_rule
 
 # So many points at a time keep the intermediate arrays in the cache.
 _POINTS_A_BATCH = 25_000
@@ -85,10 +86,11 @@ class _Integral:
         self, integral: ufl.Integral, u: fem.Function, varying: Collection[Any], maps: CellMaps
     ) -> None:
         V, mesh = u.function_space, u.function_space.mesh
-        if integral.integral_type() != "cell" or set(integral.metadata()) != {"quadrature_degree"}:
-            raise NotPointwise
         self._mesh, cell = mesh, mesh.basix_cell()
-        points, weights = basix.make_quadrature(cell, integral.metadata()["quadrature_degree"])
+        rule = cell_rule(integral.metadata(), cell) if integral.integral_type() == "cell" else None
+        if rule is None:
+            raise NotPointwise
+        points, weights = rule
         shapes = V.element.basix_element.tabulate(1, points)[..., 0]
         variables, factors = _on_reference_cell(integral.integrand(), u, maps)
         tested = [k for k, factor in enumerate(factors) if not isinstance(factor, classes.Zero)]
