@@ -35,7 +35,7 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
     require(
         V.mesh.comm,
         np.abs(weights[~at_vertex]).max(initial=0) < 100 * _SLACK,
-        f"point_source needs elements of degree 1 for the point {point}, which is not a vertex: "
+        f"point_source needs elements of degree 1 for the point {point!r}, which is not a vertex: "
         f"dP sees only vertices, and this space has degree {V.ufl_element().degree}. Use degree "
         "1, or put a vertex of the mesh there.",
     )

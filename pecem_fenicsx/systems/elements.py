@@ -65,6 +65,11 @@ class Elements:
         """The unweighted element vectors [dof, cell] of the force or of the energy density."""
         if (form := self.equations.rest(parts, kind)) is None:
             return np.zeros(self._dofs.shape)
+        # A well or a wall needs its kernel, but the cells can still be tabulated.
+        first, *others = (self._vectors(piece, values) for piece in form.by_dimension)
+        return sum(others, first)
+
+    def _vectors(self, form: CompiledForm, values: np.ndarray) -> np.ndarray:
         if form not in self._evaluators:
             tabulated = self.equations.tabulated(form)
             self._evaluators[form] = tabulated.on(self._cells, self._dofs) if tabulated else None

@@ -27,6 +27,7 @@ class CompiledForm:
     """A form compiled once, to be assembled on any cells and in any numbering.
 
     Each distinct measure and rule gets a subdomain id of its own, whose entities are given later.
+    So no kernel holds two rules: FFCx 0.11 gives wrong values if one of them has a single point.
     """
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
@@ -46,6 +47,16 @@ class CompiledForm:
     @cached_property
     def _compiled(self) -> Any:
         return fem.compile_form(self._mesh.comm, self._form, jit_options=JIT_OPTIONS)
+
+    @cached_property
+    def by_dimension(self) -> list["CompiledForm"]:
+        """Forms that add up to this one: its cell integrals, and the others."""
+        groups: dict[bool, list[ufl.Integral]] = {}
+        for term in self.form.integrals():
+            groups.setdefault(term.integral_type() == "cell", []).append(term)
+        if len(groups) < 2:
+            return [self]
+        return [CompiledForm(ufl.Form(terms), self._mesh) for terms in groups.values()]
 
     def integrals(self) -> list[tuple[ufl.Integral, np.ndarray]]:
         """One integral for each measure and quadrature rule, with the entities of its measure."""

@@ -31,7 +31,7 @@ class Powers:
         if isinstance(node, classes.Sqrt):
             return self._root(self(node.ufl_operands[0], exact), exact)
         if isinstance(node, classes.Power):
-            return self._power(*node.ufl_operands, exact)
+            return self._power(node.ufl_operands[0], node.ufl_operands[1], exact)
         return node._ufl_expr_reconstruct_(*(self(part, exact) for part in node.ufl_operands))
 
     def _holds_u(self, node: Expr) -> bool:

@@ -29,7 +29,7 @@ _KEEP_POLYNOMIALS = (
     | classes.Variable
 )
 # On prisms and pyramids UFL's degree of a gradient is too low.
-_PLAIN_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_PLAIN = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 def measure_of(term: ufl.Integral) -> Hashable:
@@ -95,14 +95,29 @@ def cell_rule(metadata: Mapping, cell: basix.CellType) -> tuple[np.ndarray, np.n
     return np.asarray(points), np.asarray(weights)
 
 
-def with_fewest_points(term: ufl.Integral, is_affine: Callable[[], bool]) -> ufl.Integral:
-    """A polynomial on affine cells at its own degree, if that is lower: both rules are exact."""
-    if set(term.metadata()) != {_DEGREE} or not _is_polynomial(term.integrand()):
-        return term
-    degree, cell = estimate_total_polynomial_degree(term), term.ufl_domain().ufl_cell()
-    if degree < term.metadata()[_DEGREE] and cell.cellname in _PLAIN_CELLS and is_affine():
-        return term.reconstruct(metadata={_DEGREE: degree})
-    return term
+def with_fewest_points(term: ufl.Integral, is_affine: Callable[[], bool]) -> list[ufl.Integral]:
+    """Integrals that add up to one. On affine cells its polynomial terms get their own degree.
+
+    Both rules are exact for those. A product is never spread over two rules, whose rounding errors
+    would not cancel.
+    """
+    if set(term.metadata()) != {_DEGREE} or term.ufl_domain().ufl_cell().cellname not in _PLAIN:
+        return [term]
+    lower, others, highest = [], [], term.metadata()[_DEGREE]
+    for addend in _addends(term.integrand()):
+        is_lower = _is_polynomial(addend) and estimate_total_polynomial_degree(addend) < highest
+        (lower if is_lower else others).append(addend)
+    if not lower or term.integral_type() == "vertex" or not is_affine():
+        return [term]
+    polynomial = sum(lower) if others else term.integrand()
+    exact = {_DEGREE: estimate_total_polynomial_degree(polynomial)}
+    remainder = [term.reconstruct(sum(others))] if others else []
+    return [term.reconstruct(polynomial, metadata=exact), *remainder]
+
+
+def _addends(node: Expr) -> list[Expr]:
+    is_sum = isinstance(node, classes.Sum)
+    return [addend for part in node.ufl_operands for addend in _addends(part)] if is_sum else [node]
 
 
 def _is_cellwise(node: Expr) -> bool:

@@ -90,9 +90,9 @@ def _split_form(
     form: ufl.Form | None, splitter: Splitter, is_affine: Callable[[], bool]
 ) -> dict[Kind, ufl.Form]:
     integrals: dict[Kind, list[ufl.Integral]] = {}
-    for integral in form.integrals() if form is not None else ():
-        for kind, part in splitter(integral.integrand()).items():
-            if not isinstance(part, Zero):
-                term = with_fewest_points(integral.reconstruct(part), is_affine)
-                integrals.setdefault(kind, []).append(term)
+    for whole in form.integrals() if form is not None else ():
+        for term in with_fewest_points(whole, is_affine):
+            for kind, part in splitter(term.integrand()).items():
+                if not isinstance(part, Zero):
+                    integrals.setdefault(kind, []).append(term.reconstruct(part))
     return {kind: ufl.Form(terms) for kind, terms in integrals.items()}
