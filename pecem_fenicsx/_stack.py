@@ -9,9 +9,9 @@ _MODULES = ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc")
 
 _REMEDY = f"""\
 It needs DOLFINx {DOLFINX_SERIES} with petsc4py and slepc4py, built for real double precision.
-Get them in a new environment, in one of these ways (more in docs/installing.md):
-  Linux x86_64  pip install ".[fenicsx]"  (in the pecem_fenicsx source folder)
-  conda         conda install -c conda-forge fenics-dolfinx={DOLFINX_SERIES} slepc4py
+Get them in a new environment, from the pecem_fenicsx source folder (more in docs/installing.md):
+  conda         conda env create -f environment.yml  (the official build)
+  Linux x86_64  pip install ".[fenicsx]"  (a third party's wheel)
   Docker        the image dolfinx/dolfinx:v{DOLFINX_SERIES}.0"""
 
 

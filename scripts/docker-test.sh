@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
 # Build docker/Dockerfile and run its demo on one rank and on two, into a mounted folder.
 # With a Docker engine, BASE chooses the base image. Without one, buildah builds on a Debian
-# trixie made by debootstrap; that needs root but no image registry.
+# trixie made by debootstrap, with the host's micromamba; that needs root but no image registry.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 image=pecem-test
 results=/home/pecem/results
 limit=600 # seconds for one run
+official=yes # whether the image must have conda-forge's DOLFINx
+[[ -z ${BASE:-} ]] || official=
 
 fail() {
     echo "docker-test: $1" >&2
@@ -63,7 +65,7 @@ bootstrap_trixie() {
 }
 
 build_with_buildah() {
-    local archive=.cache/trixie.tar certificates=/usr/local/share/ca-certificates base
+    local archive=.cache/trixie.tar certificates=/usr/local/share/ca-certificates base micromamba
     [[ -z ${BASE:-} ]] || fail "BASE needs a Docker engine"
     install_buildah
     [[ -f $archive ]] || bootstrap_trixie "$archive"
@@ -73,6 +75,12 @@ build_with_buildah() {
     base=$("${buildah[@]}" from scratch)
     "${buildah[@]}" add --quiet "$base" "$archive" /
     [[ ! -d $certificates ]] || "${buildah[@]}" copy --quiet "$base" $certificates $certificates
+    if micromamba=$(type -P micromamba); then
+        "${buildah[@]}" copy --quiet "$base" "$(realpath "$micromamba")" /usr/bin/micromamba
+    else
+        echo "No micromamba to put into the stand-in base: the image will have the DOLFINx wheel"
+        official=
+    fi
     "${buildah[@]}" config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin "$base"
     "${buildah[@]}" commit --quiet --rm "$base" localhost/trixie >/dev/null
 
@@ -112,8 +120,9 @@ echo "== The image's own user is not root, has the command, and gets one MPI wor
 # shellcheck disable=SC2016 # expanded in the container
 "run_with_$engine" "" "$(mktemp -d "$scratch/empty.XXXX")" sh -ec '
     test "$(id -u)" != 0
+    test -z "$1" || ls /opt/venv/conda-meta/fenics-dolfinx-*.json
     pecem list
-    mpirun -n 2 python -c "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2"'
+    mpirun -n 2 python -c "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2"' sh "$official"
 check_demo one-rank
 check_demo two-ranks mpirun -n 2 python demos/allen_cahn.py
 echo "docker-test passed with $engine in $SECONDS s"

@@ -10,6 +10,7 @@ fail() {
 }
 
 python=$(scripts/find-python.sh)
+conda=$(scripts/find-conda.sh) || conda=
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 unset PYTHONPATH
@@ -56,7 +57,9 @@ diff --recursive --brief source/pecem_fenicsx unpacked/pecem_fenicsx ||
 for file in unpacked/pecem_fenicsx/{py.typed,cases/simple.txt} unpacked/*-info/licenses/LICENSE; do
     [[ -f $file ]] || fail "the wheel lacks ${file#unpacked/}"
 done
-tar --wildcards -tf dist/*.tar.gz '*/CITATION.cff' >/dev/null || fail "the sdist lacks CITATION.cff"
+for file in CITATION.cff environment.yml; do
+    tar --wildcards -tf dist/*.tar.gz "*/$file" >/dev/null || fail "the sdist lacks $file"
+done
 ls dist
 
 echo "== Without DOLFINx"
@@ -76,5 +79,15 @@ echo "== From a git URL, with [fenicsx]"
 # pip 23 rejects a URL without a host.
 new_environment from-git "pecem-fenicsx[fenicsx] @ git+file://localhost$scratch/source"
 check_first_case from-git
+
+if [[ -n $conda ]]; then
+    echo "== From the wheel, on the official DOLFINx"
+    source/scripts/quietly.sh "$conda" env create --prefix "$scratch/official" \
+        --file source/environment.yml
+    official/bin/python -m pip install --quiet --root-user-action=ignore "$wheel"
+    check_first_case official
+else
+    echo "== Not tried on the official DOLFINx: no micromamba, mamba or conda is on the PATH"
+fi
 
 echo "install-check passed in $SECONDS s"
