@@ -8,6 +8,8 @@ USER root
 
 # A package mirror, for the build only.
 ARG PIP_INDEX_URL
+# Trust what the base trusts, such as the certificate of a proxy: conda's Python has its own list.
+ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
 ARG PIP_NO_CACHE_DIR=1
 ARG PIP_ROOT_USER_ACTION=ignore
 
