@@ -1,13 +1,17 @@
 """Keeping the ranks in step: shared errors, and data sent between them."""
 
+import atexit
 import os
+import signal
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from array import array
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from itertools import islice
+from types import CodeType, TracebackType
 from typing import Any
 
 from mpi4py import MPI
@@ -17,30 +21,54 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .errors import InputError, PecemError, PecemWarning
+from .failures import Failure
 
 _BATCHES = 16
+_UNGUARDED = nullcontext()
+# The attribute that marks an exception as raised on every rank.
+_SHARED = "_on_every_rank"
+# How long a rank that exits with a failure waits for the others to do so too.
+_GRACE_SECONDS = 5.0
+# The largest tag that every MPI has, and so the least likely to be in use.
+_LEAVING_TAG = 32767
 
 
-@contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what any rank raises in the body, which must not communicate."""
-    failure: Exception | None = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
-        return
-    report = None
-    if comm.rank == first:
-        ours = isinstance(failure, PecemError)
-        text = str(failure) if ours else f"Rank {first} failed with {failure!r}"
-        report = (type(failure) if ours else PecemError, text)
-    kind, text = comm.bcast(report, root=first)
-    if comm.rank == first and failure is not None and (comm.size == 1 or kind is type(failure)):
-        raise failure
-    raise kind(text) from failure
+def shared_errors(comm: MPI.Comm) -> AbstractContextManager[None]:
+    """Raise on every rank what any rank raises in the body, which must not communicate.
+
+    `sys.exit` and Ctrl-C count too. Of several failures, all ranks raise the lowest rank's.
+    """
+    return _UNGUARDED if comm.size == 1 else _SharedErrors(comm)
+
+
+class _SharedErrors:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, own: BaseException | None, __: object) -> None:
+        comm, size = self._comm, self._comm.size
+        # The least claim wins: a failure, then an exit with status 0, then nothing.
+        claim = array("i", [2 * size if own is None else comm.rank + size * (_status(own) == 0)])
+        comm.Allreduce(MPI.IN_PLACE, claim, op=MPI.MIN)
+        if claim[0] == 2 * size:
+            return
+        first = claim[0] % size
+        report = Failure(own, first) if own is not None and comm.rank == first else None
+        failure = comm.bcast(report, root=first)
+        error = own if own is not None and failure.describes(own) else failure.rebuilt()
+        vars(error)[_SHARED] = True
+        if error is not own:
+            raise error
+
+
+def _status(error: BaseException) -> int:
+    """The exit status of a process that ends with this exception."""
+    if isinstance(error, SystemExit):
+        return error.code % 256 if isinstance(error.code, int) else int(error.code is not None)
+    return 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1
 
 
 def require(comm: MPI.Comm, condition: object, message: str) -> None:
@@ -173,20 +201,70 @@ def one_thread() -> AbstractContextManager:
 
 
 def abort_on_uncaught_errors() -> None:
-    """End all ranks when one dies of an exception, or the others would wait for it for ever."""
+    """End all ranks when one fails or exits with a failure, or they would wait for it for ever."""
     if MPI.COMM_WORLD.size == 1:
         return
     report = sys.excepthook
 
-    def report_and_abort(kind: type[BaseException], *details: Any) -> None:
-        # Our own errors come on every rank: give the first one time to end the job alone.
-        if MPI.COMM_WORLD.rank > 0 and issubclass(kind, PecemError | KeyboardInterrupt):
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        # These come on every rank: give the first one time to end the job alone.
+        everywhere = isinstance(error, PecemError | KeyboardInterrupt) or _SHARED in vars(error)
+        if MPI.COMM_WORLD.rank > 0 and everywhere:
             time.sleep(2)
-        report(kind, *details)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        # The launcher drops output that it has not read when the job is aborted.
-        time.sleep(0.2)
-        MPI.COMM_WORLD.Abort(1)
+        report(kind, error, trace)
+        _abort(_status(error))
 
     sys.excepthook = report_and_abort
+    _watch_exits()
+
+
+def _watch_exits() -> None:
+    """Python has no hook for `SystemExit`, so watch for one that leaves the outermost frame."""
+    # Holding the exception also keeps its frames' objects from destructors that communicate.
+    exits: list[SystemExit] = []
+
+    def notice(_: CodeType, __: int, error: BaseException) -> None:
+        if isinstance(error, SystemExit) and sys._getframe(1).f_back is None:
+            exits.append(error)
+
+    def abort_if_alone() -> None:
+        status = _status(exits[0]) if exits else 0
+        if status and not MPI.Is_finalized() and not _all_arrive(_GRACE_SECONDS):
+            print(f"Rank {MPI.COMM_WORLD.rank} exited with status {status}.", file=sys.stderr)
+            _abort(status)
+
+    # Debuggers, coverage and profilers have the other numbers. The event costs nothing until an
+    # exception leaves a function.
+    monitoring = sys.monitoring
+    tool = next((number for number in (4, 3) if monitoring.get_tool(number) is None), None)
+    if tool is not None:
+        monitoring.use_tool_id(tool, "pecem_fenicsx")
+        monitoring.register_callback(tool, monitoring.events.PY_UNWIND, notice)
+        monitoring.set_events(tool, monitoring.events.PY_UNWIND)
+        atexit.register(abort_if_alone)
+
+
+def _all_arrive(seconds: float) -> bool:
+    """A barrier with a time limit, of single messages, as the others may be in any collective."""
+    world, deadline = MPI.COMM_WORLD, time.monotonic() + seconds
+    for doubling in range((world.size - 1).bit_length()):
+        ahead, behind = ((world.rank + sign * 2**doubling) % world.size for sign in (1, -1))
+        sent = world.Isend(b"", ahead, _LEAVING_TAG)
+        received = world.Irecv(bytearray(), behind, _LEAVING_TAG)
+        while not (sent.Test() and received.Test()):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+    return True
+
+
+def _abort(status: int) -> None:
+    try:
+        sys.stderr.flush()
+        sys.stdout.flush()
+        # The launcher drops output that it has not read when the job is aborted.
+        time.sleep(0.2)
+    finally:
+        MPI.COMM_WORLD.Abort(status)
