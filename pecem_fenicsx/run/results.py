@@ -1,22 +1,38 @@
 """Results on disk: series for ParaView, tables and summaries."""
 
 import json
+import math
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, io
+from dolfinx.mesh import Mesh
 
 from ..problem.checks import as_coefficient
+from ..problem.forms.assembly import CompiledForm
 from ..support.errors import InputError
 from ..support.paths import writable, writing
+from .upright import Upright
+from .vtu import VTUSeries
 
 _SUFFIXES = (".xdmf", ".bp", ".pvd")
+# The highest degree of geometry that DOLFINx writes as XDMF.
+_XDMF_DEGREES = {
+    "interval": 2,
+    "triangle": 3,
+    "quadrilateral": 3,
+    "tetrahedron": 3,
+    "hexahedron": 2,
+    "prism": 1,
+}
 
 
 def series_path(comm: MPI.Comm, path: str | os.PathLike) -> Path:
@@ -28,16 +44,33 @@ def series_path(comm: MPI.Comm, path: str | os.PathLike) -> Path:
         target /= "solution.xdmf"
     # A .bp file is a folder.
     writable(comm, target / "md.idx" if target.suffix == ".bp" else target)
+    if target.suffix == ".xdmf":
+        writable(comm, target.with_suffix(".pvd"))
     return target
 
 
 def cell_means(V: fem.FunctionSpace, name: str, value: Any) -> fem.Function:
-    """A coefficient at the cell midpoints; of a tensor, its diagonal."""
-    value = as_coefficient(V, name, value)
+    """A coefficient by cell; of a tensor, its diagonal.
+
+    That is its value at the midpoint, or its mean if it has values at quadrature points only.
+    """
+    mesh, value = V.mesh, as_coefficient(V, name, value)
     value = ufl.diag_vector(value) if value.ufl_shape else value
-    cellwise = fem.functionspace(V.mesh, ("DG", 0, value.ufl_shape))
+    cellwise = fem.functionspace(mesh, ("DG", 0, value.ufl_shape))
     field = fem.Function(cellwise, name=name)
-    field.interpolate(fem.Expression(value, cellwise.element.interpolation_points, V.mesh.comm))
+    if not any(element.is_quadrature for element in ufl.algorithms.extract_elements(value)):
+        field.interpolate(fem.Expression(value, cellwise.element.interpolation_points, mesh.comm))
+        return field
+    # The volume is one more component, so that it gets the coefficient's own quadrature.
+    parts = ufl.as_vector([*value, 1] if value.ufl_shape else [value, 1])
+    tested = fem.functionspace(mesh, ("DG", 0, parts.ufl_shape))
+    form = CompiledForm(ufl.inner(parts, ufl.TestFunction(tested)) * ufl.dx(mesh), mesh)
+    owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
+    integrals = fem.assemble_vector(form.bind(tested)).array.reshape(-1, len(parts))
+    integrals = integrals[tested.dofmap.list[owned, 0]]
+    means = field.x.array.reshape(-1, len(parts) - 1)
+    means[cellwise.dofmap.list[owned, 0]] = integrals[:, :-1] / integrals[:, -1:]
+    field.x.scatter_forward()
     return field
 
 
@@ -47,44 +80,117 @@ def write_series(
     frames: Iterable[tuple[float, fem.Function]],
     coefficients: Mapping[str, Any],
 ) -> None:
-    """Write u at each time, with some coefficients by cell."""
-    mesh = V.mesh
-    steady = [cell_means(V, name, c) for name, c in coefficients.items() if c is not None]
-    if path.suffix == ".bp":
-        u = fem.Function(V, name="u")
-        with io.VTXWriter(mesh.comm, path, [u, *steady]) as writer:
-            for time, frame in frames:
-                u.x.array[:] = frame.x.array
-                writer.write(time)
-    elif path.suffix == ".pvd":
-        with io.VTKFile(mesh.comm, path, "w") as file:
-            for time, frame in frames:
-                file.write_function([frame, *steady], time)
-    else:
+    """Write u at each time, with some coefficients by cell.
+
+    An .xdmf file gets a .pvd beside it, since ParaView's default reader fails on the former.
+    """
+    comm, upright = V.mesh.comm, Upright(V.mesh)
+    present = {name: value for name, value in coefficients.items() if value is not None}
+    steady = [upright.twin(cell_means(V, name, value)) for name, value in present.items()]
+    # VTK takes the shape of a cell from the nodes of u, which it wants equally spaced.
+    geometry = V.mesh.geometry.cmaps[0]
+    degree = max(V.ufl_element().degree, geometry.degree)
+    _check_cells(path, V.mesh.topology.cell_name(), degree, geometry.degree)
+    fields = [_lagrange(V.mesh, degree, basix.LagrangeVariant.equispaced)]
+    if path.suffix == ".xdmf":
         # XDMF holds values at the nodes of the geometry only.
-        u = fem.Function(
-            fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree)), name="u"
+        fields.append(_lagrange(V.mesh, geometry.degree, basix.LagrangeVariant(geometry.variant)))
+    twins = [upright.twin(field) for field in fields]
+
+    writers: list[_Writer]
+    if path.suffix == ".bp":
+        writers = [io.VTXWriter(comm, path, [twins[0], *steady])]
+    elif path.suffix == ".pvd":
+        writers = [VTUSeries(path, path.parent, twins[0], steady)]
+    else:
+        pvd, pieces = path.with_suffix(".pvd"), path.with_name(f"{path.stem}_vtu")
+        writers = [VTUSeries(pvd, pieces, twins[0], steady), _XDMFSeries(path, twins[1], steady)]
+    for time, frame in frames:
+        for field, twin, writer in zip(fields, twins, writers, strict=True):
+            field.interpolate(frame)
+            upright.refresh(twin, field)
+            writer.write(time)
+    # Not on an exception: closing is collective, and Ctrl-C may have reached this rank alone.
+    for writer in writers:
+        writer.close()
+
+
+def _check_cells(path: Path, cell: str, degree: int, mesh_degree: int) -> None:
+    if cell == "pyramid" and degree > 1:
+        raise InputError(
+            f"Cannot write {path}: VTK has no pyramid of degree {degree}. Use degree 1, or cut the "
+            "pyramids into tetrahedra."
         )
-        with io.XDMFFile(mesh.comm, path, "w") as file:
-            file.write_mesh(mesh)
-            for number, (time, frame) in enumerate(frames):
-                for field in steady if number == 0 else ():
-                    file.write_function(field, time)
-                u.interpolate(frame)
-                file.write_function(u, time)
+    if path.suffix == ".xdmf" and mesh_degree > _XDMF_DEGREES.get(cell, 0):
+        raise InputError(
+            f"Cannot write {path}: XDMF takes no {cell} mesh of degree {mesh_degree}. Give a file "
+            "name that ends in .pvd."
+        )
+
+
+def _lagrange(mesh: Mesh, degree: int, variant: basix.LagrangeVariant) -> fem.Function:
+    # Up to degree 2 the variants agree, and DOLFINx copies values exactly within its default one.
+    options = {"lagrange_variant": variant} if degree > 2 else {}
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, **options)
+    return fem.Function(fem.functionspace(mesh, element), name="u")
+
+
+class _Writer(Protocol):
+    def write(self, time: float, /) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class _XDMFSeries:
+    """Writes `u` at each time, and the steady fields at the first."""
+
+    def __init__(self, path: Path, u: fem.Function, steady: list[fem.Function]) -> None:
+        mesh = u.function_space.mesh
+        self._file, self._u, self._unwritten = io.XDMFFile(mesh.comm, path, "w"), u, steady
+        self._file.write_mesh(mesh)
+
+    def write(self, time: float) -> None:
+        for field in (*self._unwritten, self._u):
+            self._file.write_function(field, time)
+        self._unwritten = []
+
+    def close(self) -> None:
+        self._file.close()
 
 
 def write_table(comm: MPI.Comm, path: Path, columns: Mapping[str, np.ndarray | None]) -> None:
-    """Write the columns that exist as CSV."""
+    """Write the columns that exist as CSV, in UTF-8."""
     present = {name: values for name, values in columns.items() if values is not None}
     with writing(comm, path):
         if comm.rank == 0:
-            table = np.column_stack(list(present.values()))
-            np.savetxt(path, table, "%.12g", ",", header=",".join(present), comments="")
+            with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+                file.write(",".join(map(_heading, present)) + "\n")
+                np.savetxt(file, np.column_stack(list(present.values())), "%.12g", ",")
+
+
+def _heading(name: object) -> str:
+    """A name as a field of CSV that a spreadsheet takes for text."""
+    text = str(name)
+    # An apostrophe disarms a formula. One that is there gets another, to keep names distinct.
+    if re.match(r"\s*[=+\-@]|['\t\r]", text):
+        text = f"'{text}"
+    return text if re.fullmatch(r"\w+", text) else '"{}"'.format(text.replace('"', '""'))
 
 
 def write_summary(comm: MPI.Comm, path: Path, summary: Mapping[str, Any]) -> None:
-    """Write JSON."""
+    """Write strict JSON, in which NaN and the infinities are null."""
     with writing(comm, path):
         if comm.rank == 0:
-            path.write_text(json.dumps(summary, indent=2, default=str) + "\n")
+            path.write_text(json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist()) if value.dtype.kind != "c" else str(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | None) else str(value)
