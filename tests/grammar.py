@@ -153,7 +153,7 @@ class Patches:
             lambda: a / (self.field * (1 + t)),
             lambda: a ** self._any([2, 2, 3, 4]),
             lambda: (1 + a * a) ** self._any([-2, -0.5, 0.3, 0.5, 1.5, -1.2, self.steady]),
-            lambda: self._any([ufl.sin, ufl.tanh, abs, ufl.variable])(a),
+            lambda: self._any([ufl.sin, ufl.tanh, abs, ufl.variable])(a + 0.1),
             lambda: ufl.exp(-a * a),
             lambda: ufl.max_value(a, 0.41) * b,
             lambda: conditional(self._condition(with_u), a, b),

@@ -37,6 +37,8 @@ class Stock:
         for key, forms in by_measure.items():
             is_second = any(other[:2] == key[:2] for other in layers.get(False, {}))
             layers.setdefault(is_second, {})[key] = forms
+        # It also fails on some conditionals, unless the kernel holds a zero.
+        one = ufl.conditional(patches.x[0] < 9, 1.0, 0.0)
         self._forms = {"force": [], "jacobian": [], "energy": []}
         for layer in layers.values():
             found = {name: [] for name in self._forms}
@@ -48,7 +50,10 @@ class Stock:
                 found["energy"] += [self._on(rule, f, v) for f in forms if not f.arguments()]
             for name, forms in found.items():
                 if forms and not ufl.algorithms.expand_derivatives(sum(forms)).empty():
-                    self._forms[name].append(fem.form(sum(forms), jit_options=JIT_OPTIONS))
+                    form = ufl.Form(
+                        [t.reconstruct(t.integrand() * one) for t in sum(forms).integrals()]
+                    )
+                    self._forms[name].append(fem.form(form, jit_options=JIT_OPTIONS))
 
     @staticmethod
     def _rule(form):

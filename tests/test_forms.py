@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from ffcx.analysis import analyze_ufl_objects
 from helpers import model, square
 from ufl import dx, grad, inner
 
@@ -17,14 +18,18 @@ from pecem_fenicsx.systems.system import Equations
 def test_split_forces_and_energies_equal_the_whole():
     V = square(4)
     u, t, x = fem.Function(V), fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)
-    measure, boundary = dx(degree=6), ufl.ds(degree=6)
     slope = ufl.as_vector([u.dx(0), 3 * u.dx(1)])
-    F = (inner(slope, slope) * (1 + t) + ufl.sqrt(1 + inner(grad(u), grad(u))) ** 3) * measure
-    G = ((u**2 - x[0]) ** 2 / (2 + t) + ufl.conditional(t > 0.5, x[1] * u, 0)) * measure
-    G += ufl.sin(x[0] - t) * u * (1 + u) * measure + (u - ufl.cos(t)) ** 2 * boundary
+    F = (inner(slope, slope) * (1 + t) + ufl.sqrt(1 + inner(grad(u), grad(u))) ** 3) * dx
+    G = ((u**2 - x[0]) ** 2 / (2 + t) + ufl.conditional(t > 0.5, x[1] * u, 0)) * dx
+    G += ufl.sin(x[0] - t) * u * (1 + u) * dx + (u - ufl.cos(t)) ** 2 * ufl.ds
     problem = pecem.Problem(u, F=F, G=G, time=t)
     system = FineSpace(Equations(problem)).system()
-    energy, force = fem.form(F + G), fem.form(ufl.derivative(F + G, u))
+    force = fem.form(ufl.derivative(F + G, u))
+    # An energy is integrated on the points of its force.
+    (data,) = analyze_ufl_objects([ufl.derivative(F + G, u)], np.float64).form_data
+    rules = {part.integral_type: part.integrals[0].metadata() for part in data.integral_data}
+    terms = [term.reconstruct(metadata=rules[term.integral_type()]) for term in (F + G).integrals()]
+    energy = fem.form(ufl.Form(terms))
     for time in (0.2, 0.9):
         system.set_time(time)
         u.x.array[:] = state = np.random.default_rng(0).normal(size=len(u.x.array))

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from ...support.keys import owned_cells
 from .quadrature import measure_of
-from .rewriting import with_integrands
+from .rewriting import with_integrands, with_one_sided_conditionals
 from .vertices import vertices_once
 
 # Several runs may share a cold cache; the default gives up on the other one after ten seconds.
@@ -46,7 +46,8 @@ class CompiledForm:
 
     @cached_property
     def _compiled(self) -> Any:
-        return fem.compile_form(self._mesh.comm, self._form, jit_options=JIT_OPTIONS)
+        form = with_one_sided_conditionals(self._form)
+        return fem.compile_form(self._mesh.comm, form, jit_options=JIT_OPTIONS)
 
     @cached_property
     def by_dimension(self) -> list["CompiledForm"]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags, map_integrands
@@ -30,6 +31,20 @@ class _ReplacedValues(MultiFunction):
 
     def coefficient(self, node: Expr) -> Expr:
         return self._value if node == self._u else node
+
+
+class _OneSidedConditionals(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Expr, condition: Expr, a: Expr, b: Expr) -> Expr:
+        if not (has_type(a, ufl.Argument) and has_type(b, ufl.Argument)):
+            return self.reuse_if_untouched(node, condition, a, b)
+        return ufl.conditional(condition, a, 0 * a) + ufl.conditional(condition, 0 * b, b)
+
+
+def with_one_sided_conditionals(form: ufl.Form) -> ufl.Form:
+    """FFCx 0.11 fails on `conditional(c, v, v.dx(0))`, unless a zero stands in the same kernel."""
+    return map_integrand_dags(_OneSidedConditionals(), form)
 
 
 def simplified_together(
