@@ -34,6 +34,12 @@ END
 install_official_build() {
     scripts/quietly.sh "$conda" env "$1" --prefix "$PWD/.venv" --file environment.yml ||
         fail "$conda failed. To use the wheel instead: rm -rf .venv; make PYTHON=python3 setup"
+    # The build needs no more activation than this, and users then do the same for either build.
+    cat >.venv/bin/activate <<END
+_pecem_old_path=\${_pecem_old_path:-\$PATH}
+export PATH=$(printf %q "$PWD/.venv/bin"):\$_pecem_old_path
+deactivate() { PATH=\$_pecem_old_path; unset _pecem_old_path; unset -f deactivate; }
+END
     cp environment.yml $built_from
 }
 

@@ -154,7 +154,8 @@ def test_cells_have_positive_volumes_and_each_is_written_once_by_two_ranks(mpiru
         with meshio.xdmf.TimeSeriesReader(tmp_path / f"{cell}-1.xdmf") as reader:
             points, (block,) = reader.read_points_cells()
             time, values, _ = reader.read_data(2)
-        assert volumes(points[block.data]).sum() == pytest.approx(1)
+        # ParaView takes XDMF's wedge for left-handed.
+        assert volumes(points[block.data]).sum() == pytest.approx(-1 if cell == "prism" else 1)
         assert values["u"][:, 0] == pytest.approx(exact(time, points.T))
 
 

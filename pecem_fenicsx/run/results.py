@@ -5,15 +5,16 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..problem.checks import as_coefficient
@@ -22,6 +23,7 @@ from ..support.errors import InputError
 from ..support.paths import writable, writing
 from .upright import Upright
 from .vtu import VTUSeries
+from .writers import Output, XDMFSeries, vtx_series
 
 _SUFFIXES = (".xdmf", ".bp", ".pvd")
 # The highest degree of geometry that DOLFINx writes as XDMF.
@@ -84,35 +86,29 @@ def write_series(
 
     An .xdmf file gets a .pvd beside it, since ParaView's default reader fails on the former.
     """
-    comm, upright = V.mesh.comm, Upright(V.mesh)
-    present = {name: value for name, value in coefficients.items() if value is not None}
-    steady = [upright.twin(cell_means(V, name, value)) for name, value in present.items()]
+    mesh, geometry, cell = V.mesh, V.mesh.geometry.cmaps[0], V.mesh.topology.cell_name()
     # VTK takes the shape of a cell from the nodes of u, which it wants equally spaced.
-    geometry = V.mesh.geometry.cmaps[0]
     degree = max(V.ufl_element().degree, geometry.degree)
-    _check_cells(path, V.mesh.topology.cell_name(), degree, geometry.degree)
-    fields = [_lagrange(V.mesh, degree, basix.LagrangeVariant.equispaced)]
-    if path.suffix == ".xdmf":
-        # XDMF holds values at the nodes of the geometry only.
-        fields.append(_lagrange(V.mesh, geometry.degree, basix.LagrangeVariant(geometry.variant)))
-    twins = [upright.twin(field) for field in fields]
-
-    writers: list[_Writer]
+    _check_cells(path, cell, degree, geometry.degree)
+    u, upright = _lagrange(mesh, degree, basix.LagrangeVariant.equispaced), Upright(mesh)
+    steady = [cell_means(V, name, c) for name, c in coefficients.items() if c is not None]
     if path.suffix == ".bp":
-        writers = [io.VTXWriter(comm, path, [twins[0], *steady])]
+        outputs = [Output(partial(vtx_series, path), upright, u, steady)]
     elif path.suffix == ".pvd":
-        writers = [VTUSeries(path, path.parent, twins[0], steady)]
+        outputs = [Output(partial(VTUSeries, path, path.parent), upright, u, steady)]
     else:
-        pvd, pieces = path.with_suffix(".pvd"), path.with_name(f"{path.stem}_vtu")
-        writers = [VTUSeries(pvd, pieces, twins[0], steady), _XDMFSeries(path, twins[1], steady)]
+        pvd = partial(VTUSeries, path.with_suffix(".pvd"), path.with_name(f"{path.stem}_vtu"))
+        # XDMF holds values at the nodes of the geometry only, and its wedge is left-handed.
+        nodal = _lagrange(mesh, geometry.degree, basix.LagrangeVariant(geometry.variant))
+        turned = Upright(mesh, left_handed=True) if cell == "prism" else upright
+        xdmf = partial(XDMFSeries, path)
+        outputs = [Output(pvd, upright, u, steady), Output(xdmf, turned, nodal, steady)]
     for time, frame in frames:
-        for field, twin, writer in zip(fields, twins, writers, strict=True):
-            field.interpolate(frame)
-            upright.refresh(twin, field)
-            writer.write(time)
+        for output in outputs:
+            output.write(time, frame)
     # Not on an exception: closing is collective, and Ctrl-C may have reached this rank alone.
-    for writer in writers:
-        writer.close()
+    for output in outputs:
+        output.writer.close()
 
 
 def _check_cells(path: Path, cell: str, degree: int, mesh_degree: int) -> None:
@@ -133,29 +129,6 @@ def _lagrange(mesh: Mesh, degree: int, variant: basix.LagrangeVariant) -> fem.Fu
     options = {"lagrange_variant": variant} if degree > 2 else {}
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, **options)
     return fem.Function(fem.functionspace(mesh, element), name="u")
-
-
-class _Writer(Protocol):
-    def write(self, time: float, /) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class _XDMFSeries:
-    """Writes `u` at each time, and the steady fields at the first."""
-
-    def __init__(self, path: Path, u: fem.Function, steady: list[fem.Function]) -> None:
-        mesh = u.function_space.mesh
-        self._file, self._u, self._unwritten = io.XDMFFile(mesh.comm, path, "w"), u, steady
-        self._file.write_mesh(mesh)
-
-    def write(self, time: float) -> None:
-        for field in (*self._unwritten, self._u):
-            self._file.write_function(field, time)
-        self._unwritten = []
-
-    def close(self) -> None:
-        self._file.close()
 
 
 def write_table(comm: MPI.Comm, path: Path, columns: Mapping[str, np.ndarray | None]) -> None:

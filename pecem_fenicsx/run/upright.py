@@ -13,9 +13,9 @@ from ..support.parallel import anywhere
 
 
 class Upright:
-    """`mesh` is the given one, or a copy with right-handed cells on the same ranks."""
+    """`mesh` is the given one, or a copy on the same ranks whose cells all have one handedness."""
 
-    def __init__(self, given: Mesh) -> None:
+    def __init__(self, given: Mesh, left_handed: bool = False) -> None:
         self.mesh = self._given = given
         if given.topology.dim < 3:
             return
@@ -24,7 +24,7 @@ class Upright:
         nodes = geometry.dofmaps[0][: given.topology.index_map(3).size_local]
         centre = basix.geometry(element.cell_type).mean(axis=0, keepdims=True)
         slopes = element.tabulate(1, centre)[1:, 0, :, 0]
-        self._inverted = np.linalg.det(slopes @ geometry.x[nodes]) < 0
+        self._inverted = (np.linalg.det(slopes @ geometry.x[nodes]) < 0) != left_handed
         if not anywhere(given.comm, self._inverted.any()):
             return
         numbering = geometry.index_map()

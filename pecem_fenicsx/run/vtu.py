@@ -17,7 +17,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from ..support.paths import writing
 
 # VTK's numbers for a linear cell, and for a Lagrange cell of any degree. Its linear wedge is not
-# used, because that one is left-handed in some releases.
+# used: that one alone is left-handed, and some readers then turn it.
 _CELL_TYPES = {
     "interval": (3, 68),
     "triangle": (5, 69),
