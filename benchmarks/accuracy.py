@@ -1,71 +1,129 @@
-"""Errors with the default options, against the fine backward Euler solution at T."""
+"""True errors with the default options, on the cases and on SPE10. These run under mpiexec too."""
 
-from harness import DATA, measure, show
+import time
+
+from mpi4py import MPI
+
+import entrants
+import numpy as np
+import ufl
+from harness import clocked, show
+from norms import places
+from sample import Sample
+from stock import reference
+from tolerance import HEADER, Verdict, attempt, compared, judged, stated_at, summarise
+from workloads import spe10
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.cases.setups import set_up
-
-HEADER = ["functions", "promoted", "error %", "estimate %", "backward Euler, error %"]
-HEADER += ["moved by sampling", "largest error % at 10 and 100 dt"]
-QUICK_FINE = {
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "petsc",
-    "pc_factor_mat_ordering_type": "nd",
-}
+from pecem_fenicsx.cases.catalogue import BLOCKS, CASES, medium
 
 
-def errors(case, contrast=1e4, layer=None):
-    field = layer and pecem.read_field(DATA / "spe10" / f"layer-{layer}.txt")
-    setup = set_up(case, contrast=contrast, field=field)
-    problem, blocks = setup.problem, (6, 22) if layer else (10, 10)
-    space = pecem.build_space(problem.V, setup.kappa, blocks=blocks, bcs=problem.bcs)
-
-    def run(where, factor=1, **options):
-        times = setup.times
-        return pecem.solve(problem, where, t_end=times["t_end"], dt=factor * times["dt"], **options)
-
-    def distance(solution, reference):
-        return pecem.relative_errors(solution.u, reference.u, setup.kappa)[1]
-
-    fine, split = run(problem.V, petsc_options=QUICK_FINE), run(space)
-    implicit = run(space, scheme=pecem.BackwardEuler())
-    large = max(distance(run(space, n), run(problem.V, n)) for n in (10, 100))
-    percents = distance(split, fine), split.estimate_error(), distance(implicit, fine)
-    compared = layer or contrast == 1e6 or case == "p-laplacian"
-    moved = distance(split, run(space, sampling=None)) if compared else "-"
-    counts = split.stats.unknowns, split.stats.promoted
-    return {"row": [*counts, *(100 * value for value in percents), moved, 100 * large]}
-
-
-def truncated():
-    setup = set_up("paper-4", contrast=1e6, cells=400)
-    problem = setup.problem
-    space = pecem.build_space(problem.V, setup.kappa, blocks=(40, 40), bcs=problem.bcs)
-    solution = pecem.solve(problem, space, **setup.times)
-    fine = pecem.solve(problem, problem.V, petsc_options=QUICK_FINE, **setup.times)
-    error = pecem.relative_errors(solution.u, fine.u, setup.kappa)[1]
-    percents = error, solution.estimate_error(), space.truncation_error
-    return {"row": [space.dim, solution.stats.promoted, *(100 * value for value in percents)]}
+def case(comm, name, contrast):
+    """A case, written out again for plain DOLFINx, and saved at ten equal times."""
+    kind = CASES[name]
+    s = Sample(comm, medium(kind.medium, contrast))
+    for axis, at in np.ndindex(2, 2):
+        s.hold(0.0, axis, at)
+    u, dx = s.u, ufl.dx(degree=4)
+    if kind.source == "smooth":
+        source = s.by_cell(lambda x: 2 * np.pi**2 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    else:
+        source = 1000 * s.patch((0.33, 0.45), 0.02)
+    terms = {"G": -source * u * dx}
+    if kind.reaction == "cubic":
+        terms["G"] += (5 * u**2 - 2.5 * u**4) * dx
+    elif kind.reaction == "cosine":
+        a1 = s.by_cell(lambda x: 2 * np.cos(20 * np.pi * x[0]) * np.cos(20 * np.pi * x[1]))
+        terms["g"] = -(1 + ufl.cos(a1 * u)) * s.v * dx
+    if kind.diffusion == "linear":
+        terms["F"] = s.F
+    elif kind.diffusion == "p = 3":
+        terms["F"] = s.kappa * ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 / 3 * dx
+    else:
+        terms["f"] = s.flux(1 + u**2 if kind.diffusion == "1 + u^2" else 2 + ufl.cos(u)) * dx
+    return s.pose(0.005 * np.arange(1, 11), 0.05 / kind.steps, **terms)
 
 
-def nine_cases():
-    """The nine cases and the p-Laplacian, from contrast 1e2 to 1e8."""
-    runs = [(f"paper-{n}", contrast) for contrast in (1e2, 1e4, 1e6, 1e8) for n in range(1, 10)]
-    rows = (
-        [case, f"{contrast:.0e}", *measure(errors, case=case, contrast=contrast)["row"]]
-        for case, contrast in [*runs, ("p-laplacian", 1e4)]
-    )
-    show("The cases", ["case", "contrast", *HEADER], rows)
+def nine_cases(problem=CASES, contrast=(1e4,)):
+    """The nine cases and the p-Laplacian, with the paper's steps and blocks."""
+
+    def row(name, level):
+        kept, posed = (
+            reference(case, name, level, fixed_steps=True),
+            case(MPI.COMM_WORLD, name, level),
+        )
+        sample = posed.sample
+        solution = posed.solve(posed.build(BLOCKS), dt=posed.dt)
+        verdict, stats = compared(posed, solution, kept, 1e-2, 0.0), solution.stats
+        last = sample.u.copy()
+        last.x.array[: len(places(sample.V))] = kept["states"][-1, places(sample.V)]
+        last.x.scatter_forward()
+        at_end = pecem.relative_errors(solution.u, last, sample.kappa)[1]
+        errors = at_end, verdict.stated[-1], verdict.true.max(), verdict.stated.max()
+        counts = stats.unknowns, stats.promoted, stats.fine_steps
+        return name, f"{level:.0e}", *counts, *(100 * error for error in errors)
+
+    header = ["case", "contrast", "functions", "promoted", "fine steps", "energy error at T, %"]
+    header += ["stated, %", "worst of ten saves, %", "stated, %"]
+    show("The cases", header, (row(name, level) for level in contrast for name in problem))
 
 
-def spe10_layers():
-    """paper-2 on three SPE10 layers."""
-    rows = ([n, *measure(errors, case="paper-2", layer=n)["row"]] for n in ("01", "36", "85"))
-    show("SPE10 layers, 6 x 22 blocks", ["layer", *HEADER], rows)
+def pumping_test(comm, values):
+    s = Sample(comm, values, (1200, 2200))
+    s.hold(0.0)
+    G = s.patch((610, 1105), (20, 10)) * s.u * ufl.dx
+    return s.pose([0.01, 0.02, 0.05, 0.2, 1], 0.01, F=s.F, G=G, capacity=1e-3)
 
 
-def many_blocks():
-    """A space large enough for truncated patches."""
-    header = ["functions", "promoted", "error %", "estimate %", "truncation estimate %"]
-    title = "paper-4, contrast 1e6, 400 x 400 cells, 40 x 40 blocks"
-    show(title, header, [measure(truncated)["row"]])
+def spe10_layers(layer=range(1, 86), tol=(1e-2,), blocks=(6, 22)):
+    """A pumping test on each layer of SPE10."""
+    verdicts, kx = [], spe10()[0]
+
+    def run(values, tolerance):
+        kept = reference(pumping_test, values, fixed_steps=True)
+        posed = pumping_test(MPI.COMM_WORLD, values)
+        return judged(posed, posed.build(blocks), kept, tolerance, dt=posed.dt)
+
+    rows = ([n, each, *attempt(verdicts, run, kx[n - 1], each)] for n in layer for each in tol)
+    show("A pumping test on SPE10's layers", ["layer", "tol", *HEADER], rows)
+    summarise(verdicts)
+
+
+def whole_schedule(tol=(1e-2,), periods=(1000,), blocks=None):
+    """The schedule race on the unrefined layer, judged at every saved time."""
+    verdicts = []
+    spe10()
+
+    def run(length, tolerance):
+        course = {"name": "schedule", "refine": 1, "periods": length}
+        race = entrants.make(course)
+        posed, times = race.posed, race.posed.times
+        space, start = posed.build(blocks), time.process_time()
+        solution = posed.solve(space, tol=tolerance)
+        seconds = time.process_time() - start
+        true = entrants.true_errors(
+            course, tolerance, race, 0, np.arange(length), lambda n: solution.at(times[n]).x.array
+        )
+        stated = stated_at(solution, times)
+        return Verdict(tolerance, true, stated, true.max(), solution.stats, seconds)
+
+    rows = ([n, each, *attempt(verdicts, run, n, each)] for n in periods for each in tol)
+    show("The schedule on layer 85, at all its saves", ["periods", "tol", *HEADER], rows)
+    summarise(verdicts)
+
+
+def accuracy_references(layer=range(1, 86), problem=CASES, contrast=(1e4,)):
+    """Compute the references of spe10_layers and nine_cases ahead."""
+
+    def rows():
+        kx = spe10()[0]
+        for n in layer:
+            yield f"layer {n}", clocked(reference, pumping_test, kx[n - 1], fixed_steps=True)[1]
+        for level in contrast:
+            for name in problem:
+                yield (
+                    f"{name}, {level:.0e}",
+                    clocked(reference, case, name, level, fixed_steps=True)[1],
+                )
+
+    show("References", ["problem", "seconds"], rows())

@@ -1,6 +1,6 @@
-"""The two fine solvers to beat, in plain DOLFINx, for the cases with a cubic reaction.
+"""A fine solver in plain DOLFINx that takes the paper's steps, for cases with a cubic reaction.
 
-Both use the compiler flags and the quadrature of the multiscale runs, and products for powers.
+It uses the compiler flags and the quadrature of the multiscale runs, and products for powers.
 """
 
 import time
@@ -24,36 +24,6 @@ def forces(setup, u):
     flux = setup.kappa * ufl.inner(ufl.grad(u), ufl.grad(v))
     f = flux * ufl.dx if setup.case.diffusion == "linear" else (1 + u * u) * flux * dx
     return f, -(10 * u * (u * u - 1) + setup.source) * v * dx
-
-
-class Stock:
-    """Backward Euler by `NonlinearProblem`: Newton, with MUMPS."""
-
-    def __init__(self, setup):
-        V, dt = setup.problem.V, fem.Constant(setup.problem.V.mesh, setup.times["dt"])
-        self.u, self.old = fem.Function(V), fem.Function(V)
-        f, g = forces(setup, self.u)
-        residual = (self.u - self.old) / dt * ufl.TestFunction(V) * ufl.dx + f + g
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "snes_linesearch_type": "none",
-            # Rounding, amplified by the contrast, would make a tighter test take more iterations.
-            "snes_rtol": 1e-4,
-            "snes_error_if_not_converged": True,
-        }
-        self.problem = petsc.NonlinearProblem(
-            residual,
-            self.u,
-            bcs=setup.problem.bcs,
-            petsc_options=options,
-            petsc_options_prefix="s_",
-        )
-
-    def step(self):
-        self.old.x.array[:] = self.u.x.array
-        self.problem.solve()
 
 
 class Tuned:

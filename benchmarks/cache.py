@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import inspect
+import json
 import os
 from pathlib import Path
 
@@ -27,6 +28,10 @@ def key(*parts):
     return digest.hexdigest()[:12]
 
 
+def is_kept(name):
+    return (FOLDER / f"{name}.npz").exists()
+
+
 def cached(name, compute, comm=MPI.COMM_WORLD):
     """The arrays that `compute` returns by name. If they are not kept, the first rank calls it."""
     path, failure = FOLDER / f"{name}.npz", None
@@ -45,3 +50,13 @@ def cached(name, compute, comm=MPI.COMM_WORLD):
         raise RuntimeError(f"The reference {name} could not be computed: {failure}")
     with np.load(path) as file:
         return dict(file)
+
+
+def timing(name, baseline, run):
+    """A baseline's figures: from `run`, or from its last run if `baseline` is "kept"."""
+    path = FOLDER / f"{name}.json"
+    if baseline != "kept" or not path.exists():
+        figures = run()
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(figures))
+    return json.loads(path.read_text())

@@ -52,6 +52,10 @@ def peak_gigabytes():
     return MPI.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9)
 
 
+def listed(seconds):
+    return ", ".join(f"{stage} {value:.3g}" for stage, value in seconds.items())
+
+
 def say(text):
     if MPI.COMM_WORLD.rank == 0:
         print(text, flush=True)
@@ -72,7 +76,7 @@ def _serve(module, name, arguments):
     result = getattr(__import__(module), name)(**json.loads(arguments))
     result.setdefault("gigabytes", peak_gigabytes())
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(result))
+        print(json.dumps(result, default=lambda number: number.item()))
 
 
 if __name__ == "__main__":

@@ -9,19 +9,38 @@ import argparse
 import inspect
 import warnings
 
+import accuracy
 import growth
+import own_fine
+import races
+import speed
 import tolerance
 from harness import MissingData, say
-from problems import PROBLEMS
 
 import pecem_fenicsx as pecem
 
-LISTED = [tolerance.table, tolerance.table_references, growth.scaling]
+LISTED = [races.races, races.first_runs, races.curves, races.crossover]
+LISTED += [tolerance.table, accuracy.nine_cases, accuracy.spe10_layers, accuracy.whole_schedule]
+LISTED += [own_fine.fronts, own_fine.nonlinear, own_fine.flow, own_fine.recording]
+LISTED += [speed.per_step, speed.saved_space, growth.scaling]
+LISTED += [races.race_references, tolerance.table_references, own_fine.hard_references]
+LISTED += [accuracy.accuracy_references]
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in LISTED}
 OPTIONS = {
-    "problem": {"nargs": "+", "metavar": "NAME", "choices": PROBLEMS},
+    "problem": {"nargs": "+", "metavar": "NAME", "help": "as in the first column of its table"},
     "tol": {"nargs": "+", "type": float},
     "mode": {"nargs": "+", "choices": ["dt", "free"], "help": "with dt, or with chosen steps"},
+    "race": {"nargs": "+", "choices": races.SIZES},
+    "cells": {"nargs": "+", "type": int, "help": "cells a side"},
+    "refine": {"nargs": "+", "type": int, "help": "the schedule's cells along one cell of SPE10"},
+    "layers": {"nargs": "+", "type": int, "help": "how many of SPE10's layers, from the bottom"},
+    "periods": {"nargs": "+", "type": int, "help": "the length of a race, in saved times"},
+    "layer": {"nargs": "+", "type": int, "metavar": "1..85", "choices": range(1, 86)},
+    "contrast": {"nargs": "+", "type": float},
+    "share": {"type": float, "help": "time the fine solver on this share of the steps"},
+    "whole": {"action": "store_true", "help": "a reference for every period of a large reservoir"},
+    "ranks": {"nargs": "+", "type": int},
+    "baseline": {"choices": ["timed", "kept"], "help": "kept: reuse the fine side's last timing"},
     "blocks": {"nargs": "+", "type": int, "help": "blocks along each axis"},
 }
 
@@ -43,7 +62,7 @@ def main():
     for option, settings in OPTIONS.items():
         parser.add_argument(f"--{option}", default=argparse.SUPPRESS, **settings)
     given = vars(parser.parse_args())
-    chosen = [BENCHMARKS[name] for name in given.pop("names") or ["table"]]
+    chosen = [BENCHMARKS[name] for name in given.pop("names") or ["races"]]
     for option in given:
         if not any(option in options_of(benchmark) for benchmark in chosen):
             parser.error(f"None of these benchmarks takes --{option}; see --help.")

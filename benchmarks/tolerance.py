@@ -52,7 +52,10 @@ def judged(posed, space, kept, tol, **options):
     """Solve, and compare with a kept reference."""
     start = time.process_time()
     solution = posed.solve(space, tol=tol, **options)
-    seconds = time.process_time() - start
+    return compared(posed, solution, kept, tol, time.process_time() - start)
+
+
+def compared(posed, solution, kept, tol, seconds):
     measure = Measure(posed.sample.u, posed.sample.kappa)
     references = kept["states"][:, places(posed.sample.V)]
     states = [solution.at(t).x.array.copy() for t in posed.times]
