@@ -1,8 +1,9 @@
-"""A Richards-type equation: the conductivity depends on u.
+"""Richards' equation: rain on a soil with two tight lenses. Lengths are in cm, times in s.
 
-    u_t - div(kappa exp(u) grad u) = 0,    no flux through the boundary.
+    theta(h)_t - div(K(h) grad(h + y)) = 0,
 
-It has no energy, so it is stated as a weak form. A wet patch spreads, and int u is conserved.
+for the pressure head h, with van Genuchten's laws for n = 2. Rain enters through a strip of the
+surface and nothing leaves, so the stored water must grow by exactly the rain.
 """
 
 from mpi4py import MPI
@@ -13,31 +14,35 @@ from dolfinx import fem, mesh
 
 import pecem_fenicsx as pecem
 
-domain = mesh.create_unit_square(MPI.COMM_WORLD, 60, 60, mesh.CellType.quadrilateral)
+corners = [(0.0, 0.0), (100.0, 100.0)]
+domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, (60, 60), mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 1))
-
-medium = np.ones((60, 60))
-medium[10:45, 16:18] = medium[20:52, 42:44] = 1e4
+medium = np.full((60, 60), 9e-3)
+medium[46:49, 12:32] = medium[34:37, 28:50] = 9e-5
 kappa = pecem.cell_field(domain, medium)
 
-u, v = fem.Function(V), ufl.TestFunction(V)
-u.interpolate(lambda x: np.exp(-10 * ((x[0] - 0.5) ** 2 + (x[1] - 1) ** 2)))
-f = kappa * ufl.exp(u) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
-problem = pecem.Problem(u, f=f)
+h, v = fem.Function(V), ufl.TestFunction(V)
+h.x.array[:] = -100.0
+suction = 0.0335 * ufl.max_value(-h, 0)
+saturation = 1 / ufl.sqrt(1 + suction**2)
+theta = 0.102 + 0.266 * saturation
+K = kappa * ufl.sqrt(saturation) * (1 - suction * saturation) ** 2
 
-space = pecem.build_space(V, kappa, blocks=(5, 5))
-solution = pecem.solve(problem, space, t_end=0.02, dt=2.5e-4)
-fine = pecem.solve(problem, V, t_end=0.02, dt=2.5e-4)
+x, y = ufl.SpatialCoordinate(domain)
+rain, width, t_end = 3e-4, 40.0, 6 * 3600.0
+wetted = ufl.conditional(ufl.And(y > 99.99, abs(x - 50) < width / 2), rain, 0.0)
+f = K * ufl.inner(ufl.grad(h + y), ufl.grad(v)) * ufl.dx(degree=2)
+problem = pecem.Problem(h, f=f, G=-wetted * h * ufl.ds(degree=2), storage=theta)
 
-
-def water(state):
-    return domain.comm.allreduce(fem.assemble_scalar(fem.form(state * ufl.dx)))
-
+space = pecem.build_space(V, kappa)
+solution = pecem.solve(problem, space, t_end=t_end, observe={"water": theta * ufl.dx(degree=3)})
+fine = pecem.solve(problem, V, t_end=t_end, tol=1e-3)
 
 _, error = pecem.relative_errors(solution.u, fine.u, kappa)
-change = water(solution.u) / water(u) - 1
-fields = {"kappa": kappa, "initial state": u, "multiscale": solution.u, "fine": fine.u}
+water, fallen = solution.observed["water"], rain * width * solution.step_times
+lost = abs(water - water[0] - fallen).max() / fallen[-1]
+fields = {"kappa": kappa, "head, multiscale": solution.u, "head, fine": fine.u}
 pecem.plot_fields("results/richards.png", fields, log=["kappa"])
 if domain.comm.rank == 0:
     print(f"energy error: {error:.3g}")
-    print(f"relative change of water: {change:.3g}")
+    print(f"share of the rain unaccounted for: {lost:.3g}")

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 DEMOS = Path(__file__).parent.parent / "demos"
 
@@ -32,12 +34,6 @@ def test_allen_cahn_follows_the_fine_solution_and_loses_energy(demo):
     assert numbers["energy error"] < 0.02
     assert numbers["largest energy change in a step"] < 0
     assert numbers["unknowns"] < numbers["fine unknowns"] / 10
-
-
-def test_richards_follows_the_fine_solution_and_keeps_its_water(demo):
-    numbers = demo("richards")
-    assert numbers["energy error"] < 0.02
-    assert abs(numbers["relative change of water"]) < 1e-4
 
 
 def test_sweep_meets_the_exact_integral(demo):
@@ -84,3 +80,49 @@ def test_only_forward_euler_pays_for_contrast(demo):
     assert 1e5 < numbers["fall of forward Euler's step"] < 2e6
     assert numbers["spread of the split scheme's step"] < 2
     assert numbers["smallest ratio of step to bound"] >= 1
+
+
+@pytest.mark.slow
+def test_richards_follows_the_fine_solution_and_stores_the_rain(demo):
+    numbers = demo("richards")
+    assert numbers["energy error"] < 0.02
+    assert numbers["share of the rain unaccounted for"] < 1e-4
+
+
+@pytest.mark.slow
+def test_infiltration_meets_finite_differences(demo):
+    numbers = demo("infiltration")
+    assert numbers["largest error of the head, over its range"] < 0.01
+    assert numbers["water gained, over the net inflow"] == pytest.approx(1, abs=5e-3)
+
+
+@pytest.mark.slow
+def test_theis(demo):
+    assert demo("theis")["largest error, over the last drawdown"] < 5e-3
+
+
+@pytest.mark.slow
+def test_real_gas_meets_the_similarity_solution(demo):
+    numbers = demo("real_gas")
+    assert numbers["largest error of the pressure, over its range"] < 5e-3
+    assert numbers["gas produced, over the exact amount"] == pytest.approx(1, abs=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", [None, "spe10/layer-85.txt"])
+def test_the_fiftieth_schedule_is_still_right(demo, request, file):
+    numbers = demo("schedules", *([request.getfixturevalue("public_data") / file] if file else []))
+    assert numbers["largest stated error"] <= 0.01
+    assert numbers["error of the last run at the well"] < 0.02
+
+
+@pytest.mark.slow
+def test_reservoir_on_two_ranks(demo, tmp_path):
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(3, 220, 60)), (0, 6, 2))
+    kx = 50 * np.exp(2 * noise / noise.std())
+    np.savetxt(tmp_path / "perm.dat", np.reshape([kx, kx, kx / 100], (-1, 6)))
+    numbers = demo("reservoir", "perm.dat", 3, ranks=2)
+    assert numbers["unknowns"] < numbers["fine unknowns"] / 10
+    assert numbers["largest stated error"] <= 0.01
+    assert numbers["share of the injection unaccounted for"] < 1e-3
+    assert (tmp_path / "results" / "reservoir.pvd").read_text().count("<DataSet") >= 4
