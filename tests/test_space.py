@@ -9,16 +9,18 @@ from dolfinx import fem
 from helpers import channels, model, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.space import build, medium
-from pecem_fenicsx.space.blocks.banded import BandedCholesky
+from pecem_fenicsx.space.basis import direct
+from pecem_fenicsx.space.blocks import medium
+from pecem_fenicsx.space.blocks.banded import Band, BandedCholesky
 from pecem_fenicsx.space.blocks.owned import OwnedBlocks
-from pecem_fenicsx.space.modes.auxiliary import find_modes
+from pecem_fenicsx.space.modes.auxiliary import Request, find_modes
 
 
 def blocks_of(space, weight="kappa"):
     pieces = space.pieces
-    weighted = medium.mass_matrix(pieces, medium.spectral_weight(pieces, space.kappa, weight))
-    matrices = [space.fine_stiffness, weighted, medium.mass_matrix(pieces)]
+    matrices = medium.block_matrices(
+        pieces, medium.Medium.survey(space.V.mesh, space.kappa), weight
+    )
     return OwnedBlocks(pieces, space.fixed, matrices).blocks
 
 
@@ -59,7 +61,8 @@ def test_functions_solve_their_saddle_point_problems(layers):
 def test_constraints_hold_to_rounding(contrast):
     space = model(values=channels(contrast)).space()
     first = space.numbering.in_first_space
-    functions = space.owned.collect(space.basis.prolong(np.eye(space.dim)))
+    whole = space.basis.prolong(np.eye(space.dim))
+    functions = [whole[rows] for rows in space.pieces.rows]
     values = np.vstack([m.constraints @ f for m, f in zip(space.modes, functions, strict=True)])
     imposed = first[:, None] | ~first
     assert np.abs(values - np.eye(space.dim))[imposed].max() < 1e-10
@@ -71,7 +74,7 @@ def test_constraints_hold_to_rounding(contrast):
 def test_local_eigenvalues_match_lapack(cells, natural, weight):
     space = model(square(cells), channels(1e6)).space(blocks=(3, 3))
     for block in blocks_of(space, weight):
-        modes = find_modes(block, 4, 3, natural)
+        modes = find_modes(block, Request(4, 4, 3, natural))
         A, S, M = (matrix.toarray() for matrix in (block.stiffness, *block.masses))
         dofs = np.flatnonzero(~block.fixed) if natural else block.interior
         lambdas = scipy.linalg.eigvalsh(A[dofs][:, dofs], S[dofs][:, dofs])
@@ -111,7 +114,7 @@ def test_banded_solves(width):
     matrix = band + band.T + 4 * width * np.eye(170)
     loads = random.random((170, 30)) * (np.arange(170)[:, None] >= 6 * random.permutation(30))
     factor, expected = (
-        BandedCholesky(scipy.sparse.csr_array(matrix)),
+        BandedCholesky(Band.of(scipy.sparse.csr_array(matrix))),
         np.linalg.solve(matrix, loads),
     )
     products = factor.inverse_between(loads[:, :3], scipy.sparse.csr_array(loads[:, 3:]))
@@ -138,7 +141,7 @@ def test_automatic_patches_grow_until_truncation_is_harmless(monkeypatch):
     setting = model(square(72), channels(1e8))
     problem, options = setting.problem(), {"t_end": 0.02, "dt": 2e-3, "correct_source": False}
     whole = pecem.solve(problem, setting.space(blocks=(18, 4)), **options)
-    monkeypatch.setattr(build, "LARGEST_UNTRUNCATED", 0)
+    monkeypatch.setattr(direct, "LARGEST_UNTRUNCATED", 0)
     space = setting.space(blocks=(18, 4))
     assert space.truncated
     assert setting.error(pecem.solve(problem, space, **options), whole) < 2e-3

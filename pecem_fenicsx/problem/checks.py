@@ -1,21 +1,28 @@
 """Checks of the arguments that several entry points share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Real
-from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..support.errors import InputError
 from ..support.keys import owned_cells
-from ..support.parallel import require
-from .forms.assembly import CompiledForm
+from ..support.parallel import anywhere, require
+from .forms.assembly import JIT_OPTIONS
+
+# A scalar, or a square tensor of the mesh's dimension.
+type Coefficient = ufl.classes.Expr
+
+_BATCH = 50_000
 
 
-def check_space(V: Any) -> None:
+def check_space(V: object) -> None:
     """Refuse anything but real, scalar, continuous Lagrange elements."""
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f"Expected a dolfinx FunctionSpace, not {type(V).__name__}.")
@@ -31,14 +38,14 @@ def check_space(V: Any) -> None:
         raise InputError("Single-precision meshes are not supported. Make the mesh in float64.")
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     """The value as a float, if it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 
 
-def as_conditions(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
+def as_conditions(V: fem.FunctionSpace, bcs: object) -> list[fem.DirichletBC]:
     """The boundary conditions as a list, if they are Dirichlet conditions on V."""
     conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
     for bc in conditions:
@@ -67,61 +74,91 @@ def dirichlet_mask(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.ndarr
     return marks.array > 0
 
 
-def as_coefficient(V: fem.FunctionSpace, name: str, value: Any) -> Any:
+def as_coefficient(V: fem.FunctionSpace, name: str, value: object) -> Coefficient:
     """A material property as a UFL expression: a scalar, or a tensor of the mesh's dimension.
 
     It may be a number, a UFL expression, a function of x, or an array; a vector is a diagonal.
     """
     mesh = V.mesh
-    if not isinstance(value, ufl.classes.Expr):
+    given: Coefficient = value
+    if not isinstance(given, ufl.classes.Expr):
         if callable(value):
             field = fem.Function(fem.functionspace(mesh, ("DG", 0)))
             field.interpolate(value)
             return field
         try:
-            value = fem.Constant(mesh, np.asarray(value, dtype=float))
+            given = fem.Constant(mesh, np.asarray(value, dtype=float))
         except (TypeError, ValueError, RuntimeError):
             raise InputError(
                 f"{name} must be a number, a Function or a UFL expression, not {value!r}."
             ) from None
     dim = mesh.geometry.dim
-    if value.ufl_shape not in ((), (dim,), (dim, dim)):
+    if given.ufl_shape not in ((), (dim,), (dim, dim)):
         raise InputError(
-            f"{name} has shape {value.ufl_shape}, but must be a scalar, a diagonal ({dim},) or a "
+            f"{name} has shape {given.ufl_shape}, but must be a scalar, a diagonal ({dim},) or a "
             f"tensor ({dim}, {dim}). Turn an array of cell values into a field with cell_field."
         )
-    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
         raise InputError(f"{name} lives on another mesh. Define it on the mesh of the space.")
-    return ufl.diag(value) if len(value.ufl_shape) == 1 else value
+    return ufl.diag(given) if len(given.ufl_shape) == 1 else given
 
 
-def check_positive(V: fem.FunctionSpace, name: str, value: Any) -> None:
-    """Refuse a scalar that is not positive, or a tensor that is not symmetric positive definite."""
-    mesh = V.mesh
-    fault = ufl.le(value, 0) if value.ufl_shape == () else _is_indefinite(value)
-    # NaN fails every comparison, so it needs a test that it cannot pass.
-    size = ufl.inner(value, value)
-    indicator = ufl.conditional(fault, 1, 0) + ufl.conditional(ufl.lt(size, 1e300), 0, 1)
-    cellwise = fem.functionspace(mesh, ("DG", 0))
-    form = indicator * ufl.TestFunction(cellwise) * ufl.dx(mesh, degree=2)
-    faults = fem.assemble_vector(CompiledForm(form, mesh).bind(cellwise)).array
-    bad = np.flatnonzero(faults[cellwise.dofmap.list[owned_cells(mesh), 0]])
+def sampled(mesh: Mesh, value: Coefficient) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of owned cells, each with a coefficient's values by cell and quadrature point."""
+    cells = owned_cells(mesh)
+    by_cell = all(part.is_cellwise_constant() for part in traverse_unique_terminals(value))
+    if by_cell and isinstance(value, fem.Function) and value.ufl_shape == ():
+        yield cells, value.x.array[value.function_space.dofmap.list[cells]]
+        return
+    points = basix.make_quadrature(mesh.basix_cell(), 0 if by_cell else 2)[0]
+    expression = fem.Expression(value, points, comm=mesh.comm, jit_options=JIT_OPTIONS)
+    for start in range(0, len(cells), _BATCH):
+        batch = cells[start : start + _BATCH]
+        yield batch, expression.eval(mesh, batch)
+
+
+def principal_values(values: np.ndarray) -> np.ndarray:
+    """Those of sampled scalars or tensors, along a last axis; NaN for a skew tensor."""
+    if values.ndim == 2:
+        return values[..., None]
+    principal = values.diagonal(axis1=2, axis2=3).copy()
+    full = values[..., ~np.eye(values.shape[-1], dtype=bool)].any(axis=-1)
+    tensors = values[full]
+    size = np.abs(tensors).max(axis=(1, 2), initial=0)
+    with np.errstate(invalid="ignore"):
+        sound = np.isfinite(size) & (np.abs(tensors - tensors.mT).max(axis=(1, 2)) <= 1e-10 * size)
+    found = np.full(tensors.shape[:2], np.nan)
+    found[sound] = np.linalg.eigvalsh(tensors[sound])
+    # A tensor that is singular, and not along an axis, is so only to rounding.
+    found[np.abs(found) < 1e-15 * len(found.T) * size[:, None]] = 0
+    principal[full] = found
+    return principal
+
+
+def check_positive(
+    V: fem.FunctionSpace, name: str, value: Coefficient, *, allow_zero: bool = False
+) -> None:
+    """Refuse a scalar that is not positive, or a tensor that is not symmetric positive definite.
+
+    With `allow_zero` it may be zero, or singular, in some of the cells or directions.
+    """
+    mesh, bad, nonzero = V.mesh, np.zeros(0, int), False
+    if not isinstance(value, ufl.classes.Zero):
+        for cells, values in sampled(mesh, value):
+            principal = principal_values(values)
+            sound = (principal >= 0 if allow_zero else principal > 0) & (principal < 1e150)
+            bad = np.append(bad, cells[~sound.all(axis=(1, 2))])
+            nonzero |= bool(values.any())
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][bad[:1]], : mesh.geometry.dim]
     place = ", ".join(f"{x:.6g}" for x in corners.mean(axis=1).ravel())
     wanted = "positive" if value.ufl_shape == () else "symmetric positive definite"
+    remedy = "zero or a positive value" if allow_zero else "a small positive value"
     require(
         mesh.comm,
         len(bad) == 0,
-        f"{name} must be {wanted} and finite, but is not in {mesh.comm.allreduce(len(bad))} "
-        f"cells, one of them at ({place}). Give them a small positive value, or leave them out "
-        "of the mesh.",
+        f"{name} must be {wanted} and finite{', or zero' * allow_zero}, but is not in "
+        f"{mesh.comm.allreduce(len(bad))} cells, one of them at ({place}). Give them {remedy}, "
+        "or leave them out of the mesh.",
     )
-
-
-def _is_indefinite(tensor: Any) -> Any:
-    skew = ufl.skew(tensor)
-    fault = ufl.gt(ufl.inner(skew, skew), 1e-20 * ufl.inner(tensor, tensor))
-    for size in range(1, tensor.ufl_shape[0] + 1):
-        minor = ufl.as_matrix([[tensor[i, j] for j in range(size)] for i in range(size)])
-        fault = ufl.Or(fault, ufl.le(ufl.det(minor) if size > 1 else tensor[0, 0], 0))
-    return fault
+    if not anywhere(mesh.comm, nonzero):
+        raise InputError(f"{name} must be {wanted} somewhere, but is zero in every cell. Set it.")

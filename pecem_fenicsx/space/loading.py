@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -25,7 +24,7 @@ from .saving import KIND, VERSION, kappa_fingerprint, mesh_fingerprint, mesh_mis
 def load_space(
     path: str | os.PathLike,
     V: fem.FunctionSpace,
-    kappa: Any,
+    kappa: object,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
 ) -> MultiscaleSpace:

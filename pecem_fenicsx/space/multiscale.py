@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..problem.checks import Coefficient
 from ..support.keys import owned_cells
 from ..support.linalg import dot, multiple
 from ..support.parallel import shared_errors, summed
@@ -23,6 +23,7 @@ from .basis.projections import Multiple, ProjectionCache
 from .blocks.medium import mass_matrix
 from .blocks.owned import OwnedBlocks
 from .blocks.pieces import Pieces
+from .inspection import BlockView, view_block
 from .modes.auxiliary import Modes
 from .saving import save_space
 
@@ -44,8 +45,8 @@ class MultiscaleSpace:
     """
 
     V: fem.FunctionSpace
-    kappa: Any
-    options: dict[str, Any]
+    kappa: Coefficient
+    options: dict[str, object]
     truncated: bool
     truncation_error: float
     pieces: Pieces
@@ -83,7 +84,14 @@ class MultiscaleSpace:
     def copy_weights(self) -> np.ndarray:
         """Each broken dof's share of the stiffness at its dof."""
         diagonal = self.fine_stiffness.diagonal()
-        return diagonal / self.pieces.summed(diagonal).x.array[self.pieces.dofs]
+        total = self.pieces.summed(diagonal).x.array[self.pieces.dofs]
+        # Among impermeable cells the copies count alike.
+        even = 1 / self.pieces.copies[self.pieces.dofs]
+        return np.divide(diagonal, total, out=even, where=total > 0)
+
+    def block(self, index: int) -> BlockView:
+        """A block's submesh, with the eigenpairs of its two local problems. Collective."""
+        return view_block(self.pieces, self.kappa, self.fixed, self.options, self.numbering, index)
 
     def block_numbers(self) -> fem.Function:
         """The block of each cell, as a DG0 function."""

@@ -1,7 +1,7 @@
 """Writing a space, and the fingerprint that ties it to its mesh, element, kappa and boundary."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import scipy.sparse
@@ -11,10 +11,21 @@ from ..support.archive import Record, write_archive
 from ..support.keys import bounding_box, checksum, uniform
 from .blocks.pieces import Pieces
 
+if TYPE_CHECKING:
+    from .multiscale import MultiscaleSpace
+
 KIND, VERSION = "space", 1
 
 
-def mesh_fingerprint(V: fem.FunctionSpace, cell_keys: np.ndarray) -> dict[str, Any]:
+class MeshFingerprint(TypedDict):
+    """The checksum of the cells' keys, the corners of the bounding box, and the element."""
+
+    cells: int
+    box: list[float]
+    element: str
+
+
+def mesh_fingerprint(V: fem.FunctionSpace, cell_keys: np.ndarray) -> MeshFingerprint:
     """What identifies the mesh and the element, whatever their numbering."""
     element = V.ufl_element()
     lower, sides = bounding_box(V.mesh)
@@ -26,7 +37,7 @@ def mesh_fingerprint(V: fem.FunctionSpace, cell_keys: np.ndarray) -> dict[str, A
     }
 
 
-def mesh_mismatch(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
+def mesh_mismatch(stored: MeshFingerprint, present: MeshFingerprint) -> str | None:
     """What differs between two mesh fingerprints, if anything."""
     tolerance = 1e-9 * np.abs(stored["box"]).max()
     if stored["cells"] != present["cells"] or not np.allclose(
@@ -43,10 +54,13 @@ def kappa_fingerprint(pieces: Pieces, stiffness: scipy.sparse.csr_array) -> np.n
     probe = uniform(pieces.keys)
     response = pieces.summed(stiffness @ probe).x.array
     diagonal = pieces.summed(stiffness.diagonal()).x.array
-    return (np.log(diagonal) + response / diagonal)[pieces.dofs]
+    # A dof among impermeable cells gets a number that no other can have.
+    marks, live = np.full(len(diagonal), -1000.0), diagonal != 0
+    marks[live] = np.log(diagonal[live]) + response[live] / diagonal[live]
+    return marks[pieces.dofs]
 
 
-def save_space(space: Any, path: str | os.PathLike) -> None:
+def save_space(space: "MultiscaleSpace", path: str | os.PathLike) -> None:
     """Write each rank's pieces and blocks; see docs/output-formats.md."""
     pieces = space.pieces
     medium = kappa_fingerprint(pieces, space.fine_stiffness)

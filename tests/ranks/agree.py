@@ -11,7 +11,8 @@ from dolfinx import fem
 from helpers import channels, model, side, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.space import build, multiscale
+from pecem_fenicsx.space import multiscale
+from pecem_fenicsx.space.basis import direct
 
 
 def moments(solution):
@@ -40,7 +41,7 @@ def quick():
         "one block": run(setting, blocks=(1, 1)),
         "sampled": run(driven, driven.conductive(1 + driven.u**2), True, blocks=(2, 1)),
     }
-    build.LARGEST_UNTRUNCATED = multiscale._LARGEST_DENSE = 0
+    direct.LARGEST_UNTRUNCATED = multiscale._LARGEST_DENSE = 0
     results["distributed"] = run(driven)
     distributed = pecem.stability(problem, setting.space())
     results["distributed stability"] = [distributed.dt_limit, distributed.gamma]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +15,9 @@ from scipy.linalg import blas
 
 _GROUP_SIZE = 12
 _STRIP_ENTRIES = 4_000_000
+
+# Rows of a coarse matrix.
+type Rows = np.ndarray | scipy.sparse.csr_array
 
 
 class LocalBasis(NamedTuple):
@@ -174,7 +177,7 @@ class Basis:
         """R^T r, for a vector or a matrix r."""
         return np.concatenate([self.from_local(self.moments(fine)), self.extra.T @ fine])
 
-    def project(self, matrix: scipy.sparse.csr_array, dense: bool) -> Any:
+    def project(self, matrix: scipy.sparse.csr_array, dense: bool) -> Rows:
         """R^T A R on the space's own functions, for a matrix that couples no two pieces."""
         reduced = [
             vectors.T @ (diagonal_block(matrix, rows) @ vectors)

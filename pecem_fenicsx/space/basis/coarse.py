@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +10,7 @@ import scipy.sparse
 
 from ...support.linalg import Matrix
 from ...support.parallel import exchange, lasting, summed
-from .basis import Basis
+from .basis import Basis, Rows
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class CoarseLayout:
         """The whole vector."""
         return entries if self.comm.size == 1 else np.concatenate(self.comm.allgather(entries))
 
-    def project(self, basis: Basis, fine: scipy.sparse.csr_array) -> Any:
+    def project(self, basis: Basis, fine: scipy.sparse.csr_array) -> Rows:
         """This rank's rows of R^T A R on the space's own functions."""
         share = basis.project(fine, self.dense)
         if self.dense:
@@ -61,7 +60,11 @@ class CoarseLayout:
         return sum(others, first)
 
     def matrix(
-        self, basis: Basis, fine: scipy.sparse.csr_array, rows: Any = None, symmetric: bool = False
+        self,
+        basis: Basis,
+        fine: scipy.sparse.csr_array,
+        rows: Rows | None = None,
+        symmetric: bool = False,
     ) -> Matrix:
         """R^T A R with the extra functions. `rows` is the result of `project`, if at hand."""
         rows = self.project(basis, fine) if rows is None else rows

@@ -1,14 +1,14 @@
 """Projected matrices that a space remembers from one problem to the next."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ...support.keys import uniform
 from ...support.parallel import anywhere, summed
-from .basis import Basis
+from .basis import Basis, Rows
 from .coarse import CoarseLayout
 
 _KEPT = 4
@@ -19,7 +19,7 @@ class Projection:
     """A broken matrix A, this rank's rows of R^T A R, and whether A is symmetric."""
 
     fine: scipy.sparse.csr_array
-    rows: Any
+    rows: Rows
     symmetric: bool
 
 

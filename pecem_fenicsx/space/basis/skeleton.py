@@ -6,7 +6,7 @@ at a time, and the whole basis is never held on the skeleton.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -59,7 +59,7 @@ class Leaf:
 class Front:
     """Some nodes merged, with the dofs eliminated that no other block holds."""
 
-    def __init__(self, children: Sequence[Any], reused: bool = False) -> None:
+    def __init__(self, children: Sequence["Leaf | Front | _Remote"], reused: bool = False) -> None:
         self._children, self._reused = children, reused
 
         def joined(name: str) -> np.ndarray:
@@ -179,7 +179,7 @@ class WholeSkeleton:
         empty = Condensed(np.zeros(0, np.uint64), np.zeros(0, int), 0, none, none, none)
         with shared_errors(comm):
             own = np.array(list(condensed), int)
-            self._top: Any = Leaf(-1, empty, second)
+            self._top: Leaf | Front = Leaf(-1, empty, second)
             if len(own):
                 self._top = dissect(own, condensed, places, second)
         for level in range((comm.size - 1).bit_length()):

@@ -5,10 +5,10 @@ needs neither, and its solves with hundreds of loads run as dense matrix product
 """
 
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -16,32 +16,48 @@ from ...support.errors import InputError
 
 # Below these, LAPACK's column-by-column solves beat matrix products.
 _FEW_LOADS, _NARROW = 12, 16
+SINGULAR = (
+    "A block's stiffness matrix is singular to rounding. Limit the contrast of kappa to about "
+    "1e12, and check the mesh for cells with no volume."
+)
+
+
+class Band(NamedTuple):
+    """A symmetric matrix's lower triangle, with its rows in an order that keeps it narrow."""
+
+    order: np.ndarray
+    width: int
+    depths: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "Band":
+        """From the whole matrix."""
+        order, columns = np.arange(matrix.shape[0]), matrix.indices
+        rows = np.repeat(order, np.diff(matrix.indptr))
+        depths = rows - columns
+        # Rows of a grid are already as good as it gets; other meshes need reordering.
+        if depths.max(initial=0) ** 2 > 2 * len(order):
+            other = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            place = np.argsort(other)
+            if (narrower := place[rows] - place[columns]).max() < depths.max():
+                order, depths, columns = other, narrower, place[columns]
+        below = np.flatnonzero(depths >= 0)
+        width = int(depths.max(initial=0))
+        return cls(order, width, depths[below], columns[below], matrix.data[below])
 
 
 class BandedCholesky:
     """P A P^T = L L^T for a sparse positive definite A, which may be empty."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        self.size = matrix.shape[0]
-        entries = matrix.tocoo()
-        rows, columns, self._order = entries.row, entries.col, np.arange(self.size)
-        width = int(np.abs(rows - columns).max(initial=0))
-        # Rows of a grid are already as good as it gets; other meshes need reordering.
-        if width**2 > 2 * self.size:
-            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-            place = np.argsort(order)
-            narrower = int(np.abs(place[rows] - place[columns]).max())
-            if narrower < width:
-                rows, columns, self._order, width = place[rows], place[columns], order, narrower
-        below = rows >= columns
-        band = np.zeros((width + 1, self.size), order="F")
-        band[(rows - columns)[below], columns[below]] = entries.data[below]
-        self._band, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+    def __init__(self, band: Band) -> None:
+        self._order, self.size = band.order, len(band.order)
+        stored = np.zeros((band.width + 1, self.size), order="F")
+        stored[band.depths, band.columns] = band.entries
+        self._band, failed = lapack.dpbtrf(stored, lower=True, overwrite_ab=True)
         if failed:
-            raise InputError(
-                "A block's stiffness matrix is singular to rounding. Limit the contrast of kappa "
-                "to about 1e12, and check the mesh for cells with no volume."
-            )
+            raise InputError(SINGULAR)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """A^-1 loads."""
@@ -104,9 +120,9 @@ class BandedCholesky:
     def _window(self, rows: slice, columns: slice) -> np.ndarray:
         """L[rows, columns], with rubbish outside the band."""
         width = len(self._band) - 1
-        start = self._band.ravel(order="F")[rows.start + width * columns.start :]
+        start = 8 * (rows.start + width * columns.start)
         shape = (rows.stop - rows.start, columns.stop - columns.start)
-        return as_strided(start, shape, (8, 8 * width), writeable=False)
+        return np.ndarray(shape, float, self._band.T, start, (8, 8 * width))
 
     def _below(self, rows: slice, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The triangle of L left of these rows' diagonal block, or its transpose, times values."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +11,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ...support.parallel import Directory, exchange_in_batches
 from ..basis.basis import diagonal_block
-from .banded import BandedCholesky
+from .banded import Band, BandedCholesky
 from .pieces import Pieces, sweep_order
+
+
+def among(matrix: scipy.sparse.csr_array, dofs: np.ndarray) -> scipy.sparse.csr_array:
+    """The rows and columns of some ascending dofs."""
+    return matrix if len(dofs) == matrix.shape[0] else matrix[dofs][:, dofs]
 
 
 @dataclass
@@ -25,6 +30,7 @@ class Block:
         points: Their positions in the unit box of the whole mesh.
         fixed: Which dofs are Dirichlet dofs.
         sharers: How many blocks hold each dof.
+        partners: Where two do, the other one; else -1.
         stiffness: The matrix of a_K(u, v), the integral of kappa grad u . grad v over K.
         masses: The matrices of s_K and of the L2 product, while the space is being built.
         sources: For each of its pieces, the rank and the places of the piece's dofs.
@@ -35,25 +41,35 @@ class Block:
     points: np.ndarray
     fixed: np.ndarray
     sharers: np.ndarray
+    partners: np.ndarray
     stiffness: scipy.sparse.csr_array
     masses: list[scipy.sparse.csr_array]
     sources: list[tuple[int, np.ndarray]]
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """x, y and z of its dofs, from 0 to 1 over the block."""
+        axes = self.points.T.copy()
+        axes -= axes.min(axis=1, keepdims=True)
+        return axes / np.maximum(axes.max(axis=1, keepdims=True), 1e-12)
 
     @cached_property
     def skeleton(self) -> np.ndarray:
         """The free dofs shared with other blocks, and one dof of each part that would float."""
         shared = (self.sharers > 1) & ~self.fixed
-        pattern = self.stiffness.copy()
-        pattern.data[:] = 1
-        _, part = connected_components(pattern, directed=False)
-        parts, first_dofs = np.unique(part, return_index=True)
-        shared[first_dofs[~np.isin(parts, part[shared | self.fixed])]] = True
+        # Stored zeros count as links.
+        count, part = connected_components(self.stiffness, connection="strong")
+        held = np.bincount(part[shared | self.fixed], minlength=count) > 0
+        if not held.all():
+            shared[np.unique(part, return_index=True)[1][~held]] = True
         return np.flatnonzero(shared)
 
     @cached_property
     def interior(self) -> np.ndarray:
         """The other free dofs."""
-        return np.setdiff1d(np.flatnonzero(~self.fixed), self.skeleton, assume_unique=True)
+        inside = ~self.fixed
+        inside[self.skeleton] = False
+        return np.flatnonzero(inside)
 
     @cached_property
     def coupling(self) -> scipy.sparse.csr_array:
@@ -63,7 +79,20 @@ class Block:
     @cached_property
     def interior_factor(self) -> BandedCholesky:
         """The factors of A_II."""
-        return BandedCholesky(self.stiffness[self.interior][:, self.interior])
+        return BandedCholesky(Band.of(among(self.stiffness, self.interior)))
+
+    def drop_factors(self) -> None:
+        """Free them. They are made again if they are needed."""
+        for name in ("interior_factor", "coupling"):
+            self.__dict__.pop(name, None)
+
+
+class _Piece(NamedTuple):
+    keys: np.ndarray
+    points: np.ndarray
+    fixed: np.ndarray
+    copied: np.ndarray
+    matrices: list[scipy.sparse.csr_array]
 
 
 class OwnedBlocks:
@@ -77,27 +106,26 @@ class OwnedBlocks:
         self, pieces: Pieces, fixed: np.ndarray, matrices: Sequence[scipy.sparse.csr_array]
     ) -> None:
         self.pieces, self.comm = pieces, pieces.comm
+        by_dof = pieces.keys, pieces.points, fixed, pieces.copies[pieces.dofs] > 1
         arrived = pieces.to_owners(
-            (
-                pieces.keys[rows],
-                pieces.points[rows],
-                fixed[rows],
-                [diagonal_block(m, rows) for m in matrices],
-            )
+            _Piece._make([*(x[rows] for x in by_dof), [diagonal_block(m, rows) for m in matrices]])
             for rows in pieces.rows
         )
         self.blocks = [_joined(index, arrived.pop(index)) for index in list(arrived)]
         self.neighbours = self._find_sharers()
 
     def _find_sharers(self) -> scipy.sparse.csr_array:
-        sizes = [len(block.keys) for block in self.blocks]
-        keys = np.concatenate([np.zeros(0, np.uint64), *(block.keys for block in self.blocks)])
+        """Count the holders of the dofs that have copies, which `_joined` has marked."""
+        copied = [(block, np.flatnonzero(block.sharers > 1)) for block in self.blocks]
+        sizes = [len(dofs) for _, dofs in copied]
+        keys = np.concatenate([np.zeros(0, np.uint64), *(b.keys[dofs] for b, dofs in copied)])
         directory = Directory(self.comm, keys)
         holders = directory.send(np.repeat(np.array([b.index for b in self.blocks], int), sizes))
         _, dof, counts = np.unique(directory.keys, return_inverse=True, return_counts=True)
-        answers = np.split(directory.reply(counts[dof]), np.cumsum(sizes))
-        for block, sharers in zip(self.blocks, answers, strict=False):
-            block.sharers = sharers
+        others = np.where(counts[dof] == 2, np.bincount(dof, holders)[dof] - holders, -1)
+        answers = directory.reply(np.column_stack([counts[dof], others.astype(int)]))
+        for (block, dofs), own in zip(copied, np.split(answers, np.cumsum(sizes)), strict=False):
+            block.sharers[dofs], block.partners[dofs] = own.T
         shared, total = counts[dof] > 1, self.pieces.partition.count
         entries = (np.ones(shared.sum()), (dof[shared], holders[shared]))
         incidence = scipy.sparse.csr_array(entries, shape=(len(counts), total))
@@ -113,10 +141,10 @@ class OwnedBlocks:
                 total[places] += rows
         return totals
 
-    def spread(self, contents: Iterable[tuple[np.ndarray, Any]]) -> list[tuple[np.ndarray, Any]]:
+    def spread[T](self, contents: Iterable[tuple[np.ndarray, T]]) -> list[tuple[np.ndarray, T]]:
         """Give each piece its rows of its block's array, and whatever goes with them."""
         parcels = (
-            (rank, (block.index, rows[places], attachment))
+            (rank, (block.index, rows if len(block.sources) == 1 else rows[places], attachment))
             for block, (rows, attachment) in zip(self.blocks, contents, strict=True)
             for rank, places in block.sources
         )
@@ -126,16 +154,23 @@ class OwnedBlocks:
         return [item[1:] for item in arrived]
 
 
-def _joined(index: int, parts: list[tuple[int, Any]]) -> Block:
-    ranks = [rank for rank, _ in parts]
-    keys, positions, marks, matrices = zip(*(part for _, part in parts), strict=True)
-    unique, first, inverse = np.unique(np.concatenate(keys), True, True)
-    points, fixed = np.concatenate(positions)[first], np.concatenate(marks)[first]
-    order = sweep_order(unique, points)
-    places = np.argsort(order)[inverse].astype(np.int32)
+def _joined(index: int, parts: list[tuple[int, _Piece]]) -> Block:
+    ranks, pieces = [rank for rank, _ in parts], [piece for _, piece in parts]
+    whole, by_piece = pieces[0], [np.arange(len(pieces[0].keys))]
+    if len(pieces) > 1:
+        whole, by_piece = _merged(pieces)
+    (stiffness, *masses), sources = whole.matrices, list(zip(ranks, by_piece, strict=True))
+    sharers, partners = whole.copied.astype(np.int32) + 1, np.full(len(whole.keys), -1, np.int32)
+    return Block(index, *whole[:3], sharers, partners, stiffness, masses, sources)
 
-    cuts = np.cumsum([len(part) for part in keys])[:-1]
-    by_piece = np.split(places, cuts)
+
+def _merged(pieces: list[_Piece]) -> tuple[_Piece, list[np.ndarray]]:
+    """Several ranks' pieces of a block as one, and where the dofs of each went."""
+    keys, points, fixed, copied = (np.concatenate([p[n] for p in pieces]) for n in range(4))
+    _, first, inverse = np.unique(keys, True, True)
+    order = sweep_order(keys[first], points[first])
+    cuts = np.cumsum([len(piece.keys) for piece in pieces])[:-1]
+    by_piece = np.split(np.argsort(order)[inverse].astype(np.int32), cuts)
 
     def added(summands: Sequence[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
         pairs = list(zip(summands, by_piece, strict=True))
@@ -144,9 +179,6 @@ def _joined(index: int, parts: list[tuple[int, Any]]) -> Block:
         entries = np.concatenate([part.data for part in summands])
         return scipy.sparse.csr_array((entries, (rows, columns)), shape=(len(order), len(order)))
 
-    stiffness, *masses = (added(summands) for summands in zip(*matrices, strict=True))
-    sources = list(zip(ranks, by_piece, strict=True))
-    sharers = np.ones(len(order), int)
-    return Block(
-        index, unique[order], points[order], fixed[order], sharers, stiffness, masses, sources
-    )
+    matrices = [added(summands) for summands in zip(*(p.matrices for p in pieces), strict=True)]
+    kept = first[order]
+    return _Piece(keys[kept], points[kept], fixed[kept], copied[kept], matrices), by_piece

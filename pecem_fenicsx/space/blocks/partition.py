@@ -1,9 +1,8 @@
 """Grouping cells into blocks, and sharing the blocks out among the ranks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,8 +11,10 @@ from dolfinx import cpp, graph
 from dolfinx.mesh import Mesh, MeshTags
 
 from ...support.errors import InputError
-from ...support.keys import cell_nodes, in_unit_box, on_lattice, owned_cells
+from ...support.keys import cell_keys, cell_nodes, in_unit_box, on_lattice, owned_cells
 from ...support.parallel import require, summed
+
+_LARGEST_SERIAL_GRAPH = 20_000
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,12 @@ def clusters(blocks: np.ndarray, places: np.ndarray, size: int) -> list[np.ndarr
     return [group for half in halves(blocks, places) for group in clusters(half, places, size)]
 
 
-def cell_labels(mesh: Mesh, blocks: Any) -> np.ndarray:
+def cell_labels(mesh: Mesh, blocks: Sequence[int] | int | MeshTags) -> np.ndarray:
     """A label for each owned cell, from counts per axis, one count, or cell tags."""
     if isinstance(blocks, MeshTags):
         return _from_tags(mesh, blocks)
     per_axis = isinstance(blocks, Iterable)
-    counts = list(blocks) if per_axis else [blocks]
+    counts = list(blocks) if isinstance(blocks, Iterable) else [blocks]
     whole = all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) > 0 for n in counts)
     if not whole or (per_axis and len(counts) != mesh.geometry.dim):
         raise InputError(
@@ -70,7 +71,7 @@ def cell_labels(mesh: Mesh, blocks: Any) -> np.ndarray:
             f"or cell tags, not {blocks!r}."
         )
     if not per_axis:
-        return _from_graph(mesh, int(blocks))
+        return _from_graph(mesh, int(counts[0]))
     midpoints = in_unit_box(mesh, mesh.geometry.x)[cell_nodes(mesh)].mean(axis=1)
     # The nudge sends a midpoint on a cut to the same side however it was rounded.
     index = np.floor(midpoints[:, : len(counts)] * counts + 1e-9).astype(np.int64)
@@ -96,15 +97,35 @@ def _from_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:
 
 
 def _from_graph(mesh: Mesh, parts: int) -> np.ndarray:
-    cells, topology = owned_cells(mesh), mesh.topology
-    parts = min(parts, topology.index_map(topology.dim).size_global)
-    if parts == 1:
+    comm, cells, topology = mesh.comm, owned_cells(mesh), mesh.topology
+    total = topology.index_map(topology.dim).size_global
+    if min(parts, total) == 1:
         return np.zeros(len(cells), np.int64)
+    if parts >= total:
+        return cell_keys(mesh).view(np.int64)
     corners = topology.connectivity(topology.dim, 0)
     per_cell = cpp.mesh.cell_num_vertices(topology.cell_type)
     vertices = topology.index_map(0).local_to_global(corners.array[: len(cells) * per_cell])
-    dual = cpp.mesh.build_dual_graph(mesh.comm, [topology.cell_type], [vertices], None)
-    return graph.partitioner()(mesh.comm, parts, dual, False).array.astype(np.int64)
+
+    def labels(among: MPI.Comm, vertices: np.ndarray) -> np.ndarray:
+        dual = cpp.mesh.build_dual_graph(among, [topology.cell_type], [vertices], None)
+        return graph.partitioner()(among, parts, dual, False).array.astype(np.int64)
+
+    if total > _LARGEST_SERIAL_GRAPH:
+        return labels(comm, vertices)
+    # ParMETIS fails on a rank with no cells or no links, so each rank cuts all of a small graph.
+    first = topology.index_map(topology.dim).local_range[0]
+    return labels(MPI.COMM_SELF, np.concatenate(comm.allgather(vertices)))[first + cells]
+
+
+def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corners of the owned cells' bounding boxes, one row an axis."""
+    nodes = np.ascontiguousarray(cell_nodes(mesh).T)
+    lower, upper = np.zeros((2, 3, nodes.shape[1]))
+    for axis in range(mesh.geometry.dim):
+        corners = mesh.geometry.x[:, axis].copy().take(nodes)
+        lower[axis], upper[axis] = corners.min(axis=0), corners.max(axis=0)
+    return lower, upper
 
 
 def make_partition(mesh: Mesh, labels: np.ndarray, renumber: bool = True) -> Partition:
@@ -113,10 +134,9 @@ def make_partition(mesh: Mesh, labels: np.ndarray, renumber: bool = True) -> Par
     names = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
     of_cell = np.searchsorted(names, labels)
     lower, upper = np.full((len(names), 3), np.inf), np.full((len(names), 3), -np.inf)
-    for axis in range(3):
-        corners = mesh.geometry.x[:, axis][cell_nodes(mesh).T]
-        np.minimum.at(lower[:, axis], of_cell, corners.min(axis=0))
-        np.maximum.at(upper[:, axis], of_cell, corners.max(axis=0))
+    for axis, (low, high) in enumerate(zip(*cell_boxes(mesh), strict=True)):
+        np.minimum.at(lower[:, axis], of_cell, low)
+        np.maximum.at(upper[:, axis], of_cell, high)
     lower, upper = summed(comm, lower, MPI.MIN), summed(comm, upper, MPI.MAX)
     sides = upper - lower
     typical = np.maximum(sides.mean(axis=0), 1e-9 * sides.max())

@@ -17,9 +17,11 @@ from ...support.keys import cell_keys, dof_keys, in_unit_box, on_lattice, owned_
 from ...support.parallel import exchange
 from .partition import Partition
 
+_SWEEP_BITS = 20
+
 
 class Pieces:
-    """This rank's pieces.
+    """This rank's pieces, each with its dofs in `sweep_order`.
 
     Attributes:
         blocks: The block of each piece, ascending.
@@ -36,15 +38,22 @@ class Pieces:
         self.V, self.comm, self.partition = V, V.mesh.comm, partition
         self.cell_keys = cell_keys(V.mesh) if keys is None else keys
         points = in_unit_box(V.mesh, V.tabulate_dof_coordinates())
-        cells, width = owned_cells(V.mesh), max(len(points), 1)
-        pairs = partition.of_cell[:, None] * width + V.dofmap.list[cells]
-        pairs, inverse = np.unique(pairs, return_inverse=True)
-        self.cell_dofs = inverse.reshape(len(cells), V.dofmap.list.shape[1]).astype(np.int32)
-        self.dofs = (pairs % width).astype(np.int32)
-        self.blocks, starts = np.unique(pairs // width, return_index=True)
-        self.rows = [slice(a, b) for a, b in pairwise([*starts, len(pairs)])]
-        self.keys = dof_keys(V, self.cell_keys, points)[self.dofs]
-        self.points = points[self.dofs]
+        keys_of_dofs = dof_keys(V, self.cell_keys, points)
+        cells = owned_cells(V.mesh)
+        by_block = np.argsort(partition.of_cell, kind="stable")
+        self.blocks, starts = np.unique(partition.of_cell[by_block], return_index=True)
+        self.cell_dofs = np.empty((len(cells), V.dofmap.list.shape[1]), np.int32)
+        self.rows: list[slice] = []
+        dofs, place, start = [np.zeros(0, np.int32)], np.empty(len(points), np.int32), 0
+        for first, last in pairwise([*starts, len(cells)]):
+            original = V.dofmap.list[by_block[first:last]]
+            own = _distinct(original.ravel())
+            dofs.append(own[sweep_order(keys_of_dofs[own], points[own])])
+            self.rows.append(slice(start, start := start + len(own)))
+            place[dofs[-1]] = np.arange(start - len(own), start)
+            self.cell_dofs[by_block[first:last]] = place[original]
+        self.dofs = np.concatenate(dofs)
+        self.keys, self.points = keys_of_dofs[self.dofs], points[self.dofs]
         self.local = LocalSpace(V, cells, self.cell_dofs)
 
     @property
@@ -71,18 +80,24 @@ class Pieces:
         field.x.array[:] /= self.copies
         return field
 
-    def to_owners(self, contents: Iterable[object]) -> dict[int, list[tuple[int, object]]]:
+    def to_owners[T](self, contents: Iterable[T]) -> dict[int, list[tuple[int, T]]]:
         """Send one item a piece to its block's owner. Returns `(rank, item)` pairs by block."""
         labelled = zip(self.blocks.tolist(), contents, strict=True)
         parcels = ((self.partition.owners[block], (block, item)) for block, item in labelled)
-        arrived: dict[int, list[tuple[int, object]]] = {}
+        arrived: dict[int, list[tuple[int, T]]] = {}
         for rank, (block, item) in exchange(self.comm, parcels):
             arrived.setdefault(block, []).append((rank, item))
         return dict(sorted(arrived.items()))
 
 
+def _distinct(values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
 def sweep_order(keys: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Dofs row by row, which keeps a block's band narrow and is the same on any rank count."""
-    lattice = on_lattice(points, bits=24)
-    levels = [len(np.unique(lattice[:, axis])) for axis in range(3)]
-    return np.lexsort((keys, *lattice.T[np.argsort(levels, kind="stable")]))
+    axes = sorted(on_lattice(points.T, _SWEEP_BITS), key=lambda axis: len(_distinct(axis)))
+    places = axes[0] + (axes[1] << _SWEEP_BITS + 1) + (axes[2] << 2 * _SWEEP_BITS + 2)
+    order = np.argsort(places)
+    return order if np.diff(places[order]).all() else np.lexsort((keys, places))

@@ -4,22 +4,54 @@ V_aux,1:  a_K(psi, v) = lambda s_K(psi, v)
 V_aux,2:  a_K(xi, v) = mu (xi, v)_K,  with xi = 0 on dK and s_K(xi, psi) = 0 for all psi
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from ...support.parallel import positions
-from ..blocks.banded import BandedCholesky
-from ..blocks.owned import Block
-from .eigen import lowest_eigenpairs
+from ...support.solvers import Options
+from ..blocks.factors import Inverse, inverse_of
+from ..blocks.owned import Block, among
+from .eigen import Pencil, lowest_eigenpairs
 
-FEWEST_AUTO_MODES = 3
 # A channel's eigenvalue is near 1 / contrast; the first one of a uniform block is pi^2.
 CHANNEL_EIGENVALUE = 2.0
+# The shift keeps a_K definite, since constants have no energy. A small one parts the channels.
+_SHIFT = 0.01
 _REPEATED = 2e-8
 _INDISTINCT = 1e-6
+_DEPENDENT = 1e-4
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of each block.
+
+    Attributes:
+        fewest: The least size of V_aux,1. Past it, each channel gets a mode,
+        most: up to so many.
+        extra: The size of V_aux,2.
+        natural: Whether psi is free on dK, rather than zero.
+        petsc: The user's options: `eps_...` for SLEPc, and `block_...` for its factors.
+        keep_factors: Whether the block keeps the factors of its interior, for the skeleton.
+    """
+
+    fewest: int
+    most: float
+    extra: int
+    natural: bool
+    petsc: Options = field(default_factory=Options)
+    keep_factors: bool = False
+
+
+class Eigenpairs(NamedTuple):
+    """Ascending eigenvalues, and their vectors on all of a block's dofs."""
+
+    values: np.ndarray
+    vectors: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,56 +78,81 @@ class Modes:
         return replace(self, keys=keys, constraints=self.constraints[:, columns])
 
 
-def find_modes(block: Block, modes: int | None, extra_modes: int, natural: bool) -> Modes:
-    """Solve both eigenproblems on a block.
-
-    Args:
-        block: The block, with its two mass matrices.
-        modes: The size of V_aux,1; None takes every channel, and at least three.
-        extra_modes: The size of V_aux,2.
-        natural: Whether psi is free on dK, rather than zero.
-    """
+def find_modes(block: Block, request: Request) -> Modes:
+    """The constraints of a block that still has its two mass matrices."""
+    (lambdas, psi), (mus, xi) = solve_eigenproblems(block, request)
     weighted, plain = block.masses
-    free = np.flatnonzero(~block.fixed)
-    lambdas, psi = _first_modes(block, free if natural else block.interior, modes)
-    first = (weighted @ psi).T
-    mus, xi = _second_modes(block, first[:, block.interior], extra_modes)
-    rows = np.vstack([first, (plain @ xi).T])
+    rows = np.vstack([(weighted @ psi).T, (plain @ xi).T])
     rows[:, block.fixed] = 0
-    heights = np.abs(np.hstack([psi, xi])).max(axis=0, initial=0)
+    heights = np.abs(np.vstack([psi.T, xi.T])).max(axis=1, initial=0)
     energies = np.append(lambdas + 1, mus) / heights**2
     rows *= heights[:, None]
     return Modes(block.keys, rows, len(lambdas), energies, np.append(lambdas, mus))
 
 
-def _first_modes(block: Block, dofs: np.ndarray, modes: int | None) -> tuple[np.ndarray, ...]:
+def solve_eigenproblems(block: Block, request: Request) -> tuple[Eigenpairs, Eigenpairs]:
+    """The pairs (lambda, psi), orthonormal in s_K, and (mu, xi), orthonormal in L2."""
+    weighted, plain = block.masses
+    lambdas, psi = _first_modes(block, request)
+    psi = _canonical(block, weighted, lambdas + 1, psi)
+    constraints = (weighted @ psi).T
+    count = _independent((constraints / np.sqrt(weighted.diagonal()))[:, block.interior])
+    lambdas, psi = lambdas[:count], psi[:, :count]
+    mus, xi = _second_modes(block, constraints[:count], request)
+    return Eigenpairs(lambdas, psi), Eigenpairs(mus, _canonical(block, plain, mus, xi))
+
+
+def _first_modes(block: Block, request: Request) -> Eigenpairs:
     def keep(shifted: np.ndarray) -> int:
-        count = modes
-        if count is None:
-            count = max(FEWEST_AUTO_MODES, int((shifted - 1 < CHANNEL_EIGENVALUE).sum()))
+        channels = int((shifted - _SHIFT < CHANNEL_EIGENVALUE).sum())
+        count = int(np.clip(channels, request.fewest, request.most))
         # The interior must be able to meet every constraint.
-        return _whole_clusters(shifted, count, len(block.interior))
+        return _whole_clusters(shifted - _SHIFT + 1, count, len(block.interior))
 
-    weighted = block.masses[0][dofs][:, dofs]
-    # The shift keeps the matrix definite, since constants have no energy.
-    factor = BandedCholesky(block.stiffness[dofs][:, dofs] + weighted)
-    shifted, vectors = lowest_eigenpairs(factor.solve, weighted, len(dofs), keep)
-    return shifted - 1, _canonical(block, dofs, weighted, shifted, vectors)
+    dofs = np.flatnonzero(~block.fixed) if request.natural else block.interior
+    weighted = among(block.masses[0], dofs)
+    inverse = inverse_of(among(block.stiffness, dofs) + _SHIFT * weighted, request.petsc)
+    shifted, vectors = lowest_eigenpairs(Pencil(inverse, weighted, len(dofs)), keep, request.petsc)
+    return Eigenpairs(shifted - _SHIFT, _extended(block, dofs, vectors))
 
 
-def _second_modes(block: Block, constraints: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    dofs, factor = block.interior, block.interior_factor
-    responses = factor.solve(constraints.T)
+def _second_modes(block: Block, constraints: np.ndarray, request: Request) -> Eigenpairs:
+    dofs, rank = block.interior, len(block.interior) - len(constraints)
+    if min(request.extra, rank) <= 0:
+        return Eigenpairs(np.zeros(0), np.zeros((len(block.keys), 0)))
+    inverse: Inverse = (
+        block.interior_factor.solve
+        if request.keep_factors
+        else inverse_of(among(block.stiffness, dofs), request.petsc)
+    )
+    constraints = constraints[:, dofs]
+    responses = inverse(constraints.T)
     multipliers = scipy.linalg.pinvh(constraints @ responses, rtol=1e-13) @ responses.T
 
     def constrained_inverse(loads: np.ndarray) -> np.ndarray:
-        return factor.solve(loads) - responses @ (multipliers @ loads)
+        return inverse(loads) - responses @ (multipliers @ loads)
 
-    plain, rank = block.masses[1][dofs][:, dofs], len(dofs) - len(constraints)
+    pencil = Pencil(constrained_inverse, among(block.masses[1], dofs), rank)
     values, vectors = lowest_eigenpairs(
-        constrained_inverse, plain, rank, lambda found: _whole_clusters(found, count, rank)
+        pencil, lambda found: _whole_clusters(found, request.extra, rank), request.petsc
     )
-    return values, _canonical(block, dofs, plain, values, vectors)
+    return Eigenpairs(values, _extended(block, dofs, vectors))
+
+
+def _independent(rows: np.ndarray) -> int:
+    """How many leading constraints the interior can meet one by one.
+
+    Where kappa has a dead direction, each row of dofs has a mode. Those on a block's sides would
+    repeat its neighbours' constraints, and so their functions.
+    """
+    pivots = np.abs(np.linalg.qr(rows.T, mode="r").diagonal())
+    return int(np.append(pivots > _DEPENDENT * np.linalg.norm(rows, axis=1), False).argmin())
+
+
+def _extended(block: Block, dofs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    extended = np.zeros((len(block.keys), vectors.shape[1]))
+    extended[dofs] = vectors
+    return extended
 
 
 def _whole_clusters(values: np.ndarray, count: int, most: int) -> int:
@@ -106,25 +163,16 @@ def _whole_clusters(values: np.ndarray, count: int, most: int) -> int:
 
 
 def _canonical(
-    block: Block,
-    dofs: np.ndarray,
-    mass: scipy.sparse.csr_array,
-    values: np.ndarray,
-    vectors: np.ndarray,
+    block: Block, mass: scipy.sparse.csr_array, values: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
-    """Fix the signs, and the basis of each repeated eigenvalue, which rounding would choose.
-
-    Returns the vectors on all of the block's dofs.
-    """
-    extent = np.maximum(np.ptp(block.points, axis=0), 1e-12)
-    x, y, z = ((block.points[dofs] - block.points.min(axis=0)) / extent).T
+    """Fix the signs, and the basis of each repeated eigenvalue, which rounding would choose."""
+    x, y, z = block.coordinates
     # Any function with no symmetry would do.
     marker = np.exp(1.1 * x + 1.9 * y**2 + 0.7 * z**3 + 0.6 * x * y + 1.3 * y * z)
+    marker[block.fixed] = 0
     cuts = np.flatnonzero(np.diff(values) > _INDISTINCT * values[1:]) + 1
     for cluster in np.split(np.arange(len(values)), cuts):
         if len(cluster) > 1:
             moments = vectors[:, cluster].T @ (mass @ (marker[:, None] * vectors[:, cluster]))
             vectors[:, cluster] = vectors[:, cluster] @ np.linalg.eigh(moments + moments.T)[1]
-    extended = np.zeros((len(block.keys), len(values)))
-    extended[dofs] = vectors * np.where((mass @ marker) @ vectors < 0, -1, 1)
-    return extended
+    return vectors * np.where((mass @ marker) @ vectors < 0, -1, 1)
