@@ -2,23 +2,19 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..support.errors import InputError
-from .readers.eclipse import Deck, looks_like_deck
-from .readers.files import read_text, require_file, require_size
-from .readers.images import read_mask
-from .readers.matlab import read_matlab
-from .readers.numpy_files import read_numpy
-from .readers.text import parse_field
-
-_IMAGE_SUFFIXES = {".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".webp"}
-_NETPBM_SUFFIXES = {".pbm", ".pgm", ".ppm"}
-_MESH_SUFFIXES = {".msh", ".xdmf", ".xmf"}
+from ..support.parallel import warn
+from .readers.files import listed, require_size
+from .readers.formats import read_array
+from .readers.source import Source
 
 
 def read_field(
@@ -26,13 +22,16 @@ def read_field(
     *,
     shape: Sequence[int] | None = None,
     name: str | None = None,
-    values: tuple[float, float] | None = None,
+    values: Sequence[float] | Mapping[float, float] | None = None,
     decimal: str | None = None,
+    missing: float | None = None,
+    format: str | None = None,
 ) -> np.ndarray:
-    """Read a permeability, a porosity or a mask.
+    """Read a permeability, a porosity, a mask or a field of labels.
 
-    The file may be text or CSV (plain or gzipped), NumPy, MATLAB, an image, or Eclipse
-    keywords. Nothing is communicated: each rank that calls this reads the file.
+    The content tells the format: text or CSV, GSLIB, SGeMS, an ESRI grid, a MODFLOW array, VTK,
+    NumPy, MATLAB, Octave, an image, XDMF, or Eclipse keywords, perhaps compressed. Nothing is
+    communicated: each rank that calls this reads the file.
 
     Args:
         path: The file.
@@ -40,8 +39,12 @@ def read_field(
             is checked where it does.
         name: The variable, column or keyword to read. In the SPE10 layout it is "kx" (the
             default), "ky" or "kz".
-        values: What 0 and 1 of a mask become; in an image, its dark and its light pixels.
+        values: What the labels become: one value for each, from the lowest or darkest up, or a
+            mapping from label to value.
         decimal: The decimal mark of a text file, "." or ",", where the file leaves it open.
+        missing: The value of cells that the file marks as having none. By default they get 0,
+            with a warning.
+        format: What the file is, where it could mean two things; the error names the choices.
 
     Returns:
         Finite floats that are zero or more, indexed `[y, x]` or `[z, y, x]`.
@@ -51,32 +54,26 @@ def read_field(
             is negative or not finite.
     """
     path = Path(path)
-    require_file(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"{path}: `decimal` must be '.' or ',', not {decimal!r}.")
     lengths = None if shape is None else _checked_shape(path, shape)
-    field = _checked_values(path, _shaped(path, _read(path, lengths, name, decimal), lengths))
-    return field if values is None else _two_materials(path, field, values)
-
-
-def _read(
-    path: Path, shape: tuple[int, ...] | None, name: str | None, decimal: str | None
-) -> np.ndarray:
-    suffix = path.suffix.lower()
-    if suffix in (".npy", ".npz"):
-        return read_numpy(path, name)
-    if suffix == ".mat":
-        return read_matlab(path, name)
-    if suffix in _IMAGE_SUFFIXES | _NETPBM_SUFFIXES:
-        if name is not None:
-            raise InputError(f"{path} is an image, which has no named arrays. Leave `name` out.")
-        return read_mask(path)
-    if suffix in _MESH_SUFFIXES:
-        raise InputError(f"{path} is a mesh, not a field. Read it with read_mesh.")
-    text = read_text(path)
-    if suffix == ".grdecl" or looks_like_deck(text):
-        return Deck(path, text, shape).field(name)
-    return parse_field(path, text, shape, name, decimal)
+    given = list(values.values()) if isinstance(values, Mapping) else values
+    materials = np.empty(0) if given is None else _checked_numbers(path, "values", given)
+    fill = 0.0 if missing is None else _checked_numbers(path, "missing", [missing])[0]
+    source = Source(path, lengths, name, decimal, format, len(materials))
+    array = _shaped(path, read_array(source), lengths)
+    field, absent = _real(path, np.ma.getdata(array)), np.ma.getmaskarray(array)
+    if values is not None:
+        keys = list(values) if isinstance(values, Mapping) else None
+        field[~absent] = _relabelled(path, field[~absent], materials, keys)
+    if absent.any():
+        field[absent] = fill
+        if missing is None:
+            source.notes.append(f"{absent.sum():,} cells have no data, and get 0. Set `missing`")
+    _require_valid(path, field)
+    for note in source.notes:
+        warn(MPI.COMM_SELF, f"{path}: {note}.")
+    return field
 
 
 def _checked_shape(path: Path, shape: Sequence[int]) -> tuple[int, ...]:
@@ -117,10 +114,23 @@ def _shaped(path: Path, array: np.ndarray, shape: tuple[int, ...] | None) -> np.
     return array.reshape(shape)
 
 
-def _checked_values(path: Path, array: np.ndarray) -> np.ndarray:
+def _checked_numbers(path: Path, option: str, given: Sequence[float]) -> np.ndarray:
+    try:
+        numbers = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.ndim != 1 or not numbers.size or not (np.isfinite(numbers) & (numbers >= 0)).all():
+        raise InputError(f"{path}: `{option}` takes finite numbers, zero or more, not {given!r}.")
+    return numbers
+
+
+def _real(path: Path, array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "biufc" or (array.dtype.kind == "c" and array.imag.any()):
         raise InputError(f"{path} holds values of type {array.dtype}. Save real numbers.")
-    field = np.array(array.real, dtype=float, order="C")
+    return np.array(array.real, dtype=float, order="C")
+
+
+def _require_valid(path: Path, field: np.ndarray) -> None:
     valid = np.isfinite(field) & (field >= 0)
     if not valid.all():
         index = [int(i) for i in np.unravel_index(valid.argmin(), field.shape)]
@@ -128,16 +138,21 @@ def _checked_values(path: Path, array: np.ndarray) -> np.ndarray:
             f"{path}, index {index}: {field[tuple(index)]} is not a finite number that is zero "
             "or more. Replace it; if the file holds logarithms, save the values themselves."
         )
-    return field
 
 
-def _two_materials(path: Path, mask: np.ndarray, values: tuple[float, float]) -> np.ndarray:
-    try:
-        pair = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        pair = np.empty(0)
-    if pair.shape != (2,) or not (np.isfinite(pair) & (pair >= 0)).all():
-        raise InputError(f"{path}: `values` must be two numbers, zero or more, not {values!r}.")
-    if not ((mask == 0) | (mask == 1)).all():
-        raise InputError(f"{path} is no mask: it holds more than 0 and 1. Leave `values` out.")
-    return pair[mask.astype(int)]
+def _relabelled(
+    path: Path, labels: np.ndarray, materials: np.ndarray, keys: list[float] | None
+) -> np.ndarray:
+    found = np.unique(labels).tolist()
+    if keys is None:
+        # Labels 0, 1, 2, ... keep their places even if one of them does not occur.
+        counting = set(found) <= set(range(len(materials)))
+        keys = list(range(len(materials))) if counting else found
+    if len(keys) != len(materials) or not set(found) <= set(keys) or not np.isfinite(found).all():
+        raise InputError(
+            f"{path} is no mask of {len(materials)} materials: it has {len(found):,} labels "
+            f"({listed([f'{label:g}' for label in found[:99]])}). Give `values` one number for "
+            "each, or leave it out."
+        )
+    by_label = dict(zip(keys, materials, strict=True))
+    return np.array([by_label[label] for label in found])[np.searchsorted(found, labels)]

@@ -1,5 +1,6 @@
 """Reading meshes with their tags, and reservoirs with their rock properties."""
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -14,28 +15,33 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, cre
 
 from ..support.errors import InputError
 from ..support.parallel import shared_errors, warn
-from .readers.cells import DIMENSIONS, MeshArrays, mesh_arrays, require_volumes
-from .readers.eclipse import Deck
-from .readers.eclipse_geometry import hexahedra
-from .readers.files import read_text, require_file
+from .readers.cells import DIMENSIONS, MeshArrays, MeshFile, mesh_arrays, require_volumes
+from .readers.eclipse.rock import Rock, read_rock
+from .readers.files import reading
 from .readers.gmsh import read_gmsh
-from .readers.xdmf import read_xdmf
+from .readers.source import Source
+from .readers.xdmf import is_xdmf, read_xdmf
 
 
-class TaggedMesh(NamedTuple):
-    """A mesh and its groups.
+class _MeshAndGroups(NamedTuple):
+    mesh: Mesh
+    cell_tags: MeshTags
+    facet_tags: MeshTags
+    names: dict[str, int]
+
+
+class TaggedMesh(_MeshAndGroups):
+    """A mesh and its groups, which unpack as four values, and its fields.
 
     Attributes:
         mesh: The distributed mesh.
         cell_tags: A tag for every cell, ghosts included; 0 where the file gives none.
         facet_tags: The tags of the facets that the file lists; it may be empty.
         names: The tag of each named group of cells or facets.
+        fields: A DG0 function for each attribute that an XDMF file gives on every cell.
     """
 
-    mesh: Mesh
-    cell_tags: MeshTags
-    facet_tags: MeshTags
-    names: dict[str, int]
+    fields: dict[str, fem.Function]
 
 
 class Reservoir(NamedTuple):
@@ -43,8 +49,8 @@ class Reservoir(NamedTuple):
 
     Attributes:
         mesh: Hexahedra; z is depth, so it grows downwards.
-        kappa: The UFL tensor diag(PERMX, PERMY, PERMZ).
-        porosity: PORO as a DG0 function, or None if the deck has none.
+        kappa: The UFL tensor diag(PERMX NTG, PERMY NTG, PERMZ).
+        porosity: PORO NTG MULTPV as a DG0 function, or None if the deck has no PORO.
     """
 
     mesh: Mesh
@@ -67,84 +73,91 @@ def read_mesh(
     Raises:
         InputError: The file is missing or damaged, or its cells are not supported.
     """
-    path = Path(path)
-    with shared_errors(comm):
-        content = _read_mesh_file(path, name) if comm.rank == 0 else None
-    arrays, names = comm.bcast(content)
-    if arrays.overlapping:
-        warn(comm, f"{path}: some groups overlap. Each cell and facet keeps its smallest group.")
+    arrays, names = _read_once(comm, _read_mesh_file, Source(Path(path), name=name))
     mesh = _distribute(comm, arrays.kind, arrays.degree, arrays.points, arrays.cells)
     origin = mesh.topology.original_cell_index
     cells = np.arange(len(origin), dtype=np.int32)
     cell_tags = meshtags(mesh, mesh.topology.dim, cells, arrays.cell_tags[origin].astype(np.int32))
     facet_tags = _facet_tags(mesh, arrays.facet_tags[origin])
     cell_tags.name, facet_tags.name = "cell_tags", "facet_tags"
-    return TaggedMesh(mesh, cell_tags, facet_tags, names)
+    result = TaggedMesh(mesh, cell_tags, facet_tags, names)
+    result.fields = _cell_functions(mesh, arrays.fields)
+    return result
 
 
-def read_reservoir(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Reservoir:
+def read_reservoir(
+    path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, format: str | None = None
+) -> Reservoir:
     """Read the grid, the permeability and the porosity of an Eclipse deck.
 
-    Cells with ACTNUM 0 or PORO 0 are left out, as in Eclipse.
+    As in Eclipse, cells with ACTNUM 0, with no pore volume or with less than MINPV are left out,
+    and cells share nodes only through faces that fluid can cross.
 
     Args:
         path: The deck's main file.
         comm: The ranks that share the mesh. All of them must call this.
+        format: "eclipse" or "opm", where the two would read a partly defaulted box differently.
 
     Raises:
         InputError: The deck is damaged or incomplete, its cells do not meet face to face, or it
             has a keyword that may change the model and is not supported.
     """
-    with shared_errors(comm):
-        content = _read_deck(Path(path)) if comm.rank == 0 else None
-    points, cells, properties = comm.bcast(content)
-    mesh = _distribute(comm, "hexahedron", 1, points, cells)
-    space = fem.functionspace(mesh, ("DG", 0))
-    fields = {keyword: fem.Function(space, name=keyword) for keyword in properties}
-    for keyword, field in fields.items():
-        values = properties[keyword][mesh.topology.original_cell_index]
-        field.x.array[space.dofmap.list.ravel()] = values
+    rock = _read_once(comm, _read_deck, Source(Path(path), format=format))
+    mesh = _distribute(comm, "hexahedron", 1, rock.points, rock.cells)
+    fields = _cell_functions(mesh, rock.properties)
     kappa = ufl.diag(ufl.as_vector([fields[f"PERM{axis}"] for axis in "XYZ"]))
     return Reservoir(mesh, kappa, fields.get("PORO"))
 
 
-def _read_mesh_file(path: Path, name: str | None) -> tuple[MeshArrays, dict[str, int]]:
-    require_file(path)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in (".xdmf", ".xmf"):
-        content = read_xdmf(path, name)
-    elif suffix != ".msh":
+def _read_once[T](comm: MPI.Comm, read: Callable[[Source], T], source: Source) -> T:
+    """Read on rank 0, and hand the content or the error to every rank."""
+    with shared_errors(comm):
+        content = read(source) if comm.rank == 0 else None
+        for note in source.notes:
+            warn(comm, f"{source.path}: {note}.")
+    return comm.bcast(content)
+
+
+def _read_mesh_file(source: Source) -> tuple[MeshArrays, dict[str, int]]:
+    path, gmsh = source.path, b"$MeshFormat" in source.head.replace(b"\0", b"")
+    read: Callable[[Source], MeshFile]
+    if is_xdmf(source) or (source.suffix in (".xdmf", ".xmf") and not gmsh):
+        kind, read = "an XDMF mesh", read_xdmf
+    elif gmsh or source.suffix == ".msh":
+        source.require_no_name("a Gmsh file")
+        kind, read = "a Gmsh mesh", read_gmsh
+    else:
         raise InputError(
             f"{path} is neither a .msh nor an .xdmf file. Convert it with meshio; for an Eclipse "
             "deck, use read_reservoir."
         )
-    elif name is not None:
-        raise InputError(f"{path}: a Gmsh file has one set of tags. Leave `name` out.")
-    else:
-        content = read_gmsh(path)
-    arrays = mesh_arrays(path, content)
+    with reading(path, kind):
+        content = read(source)
+        arrays = mesh_arrays(path, content)
+    if arrays.overlapping:
+        source.notes.append("some groups overlap. Each cell and facet keeps its smallest group")
     lowest = DIMENSIONS[arrays.kind] - 1
     return arrays, {key: tag for key, (tag, dim) in content.names.items() if dim >= lowest}
 
 
-def _read_deck(path: Path) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    deck = Deck(path, read_text(path))
-    if not deck.shape:
-        raise InputError(f"{path} has no DIMENS or SPECGRID. Pass the deck's main file.")
-    active = deck.active()
-    properties = {}
-    if "PORO" in deck.arrays:
-        properties["PORO"] = deck.cell_values("PORO", active)
-        fraction = (properties["PORO"] <= 1) | ~active
-        deck.require("PORO", fraction, "is above 1", "Give a fraction, not a percentage.")
-        active &= properties["PORO"] > 0
-    if not active.any():
-        raise InputError(f"{path} has no active cell. Check ACTNUM and PORO.")
-    for keyword in ("PERMX", "PERMY", "PERMZ"):
-        properties[keyword] = deck.cell_values(keyword, active)
-    points, cells = hexahedra(deck, active)
-    require_volumes(path, "hexahedron", points, cells)
-    return points, cells, {keyword: values[active] for keyword, values in properties.items()}
+def _read_deck(source: Source) -> Rock:
+    if source.format not in (None, "eclipse", "opm"):
+        raise InputError(f"{source.path}: `format` must be 'eclipse' or 'opm'.")
+    with reading(source.path, "an Eclipse deck"):
+        rock = read_rock(source)
+    require_volumes(source.path, "hexahedron", rock.points, rock.cells)
+    return rock
+
+
+def _cell_functions(mesh: Mesh, arrays: dict[str, np.ndarray]) -> dict[str, fem.Function]:
+    """Return DG0 functions from values in the order of the file's cells."""
+    if not arrays:
+        return {}
+    space = fem.functionspace(mesh, ("DG", 0))
+    fields = {name: fem.Function(space, name=name) for name in arrays}
+    for name, field in fields.items():
+        field.x.array[space.dofmap.list.ravel()] = arrays[name][mesh.topology.original_cell_index]
+    return fields
 
 
 def _distribute(

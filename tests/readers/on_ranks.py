@@ -16,6 +16,7 @@ from pecem_fenicsx.io.meshes import read_mesh, read_reservoir
 from pecem_fenicsx.support.errors import InputError
 
 comm = MPI.COMM_WORLD
+ROCK = np.arange(12).reshape(3, 4) + 0.5
 DECK = """DIMENS\n4 3 2 /\nEQUALS\nDX 1 /\nDY 1 /\nDZ 1 /\n/\nACTNUM\n0 23*1 /\nPERMX\n{} /
 COPY\nPERMX PERMY /\nPERMX PERMZ /\n/\nMULTIPLY\nPERMY 2 /\nPERMZ 3 /\n/\n"""
 
@@ -58,7 +59,9 @@ def check_tags(folder):
             tags = mesh.meshtags(domain, dimension, *codes(domain, dimension))
             tags.name = f"tags{dimension}"
             file.write_meshtags(tags, domain.geometry)
+        file.write_function(cell_field(domain, ROCK))
     result = read_mesh(folder / "tags.xdmf")
+    assert np.array_equal(result.fields["f"].x.array, cell_field(result.mesh, ROCK).x.array)
     for tags in (result.cell_tags, result.facet_tags):
         assert np.array_equal(tags.values, codes(result.mesh, tags.dim)[1])
 

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from pecem_fenicsx.io.fields import read_field
 from pecem_fenicsx.io.meshes import read_reservoir
-from pecem_fenicsx.support.errors import InputError
+from pecem_fenicsx.support.errors import InputError, PecemWarning
 
 HEAD = "RUNSPEC\nTITLE\nGRID of a test\nDIMENS\n3 1 2 /\nOIL\nTABDIMS\n1* 2 /\nGRID\n"
 PERMX = "PERMX\n1 2 3 4 5 6 /\n"
@@ -19,6 +19,8 @@ SIZES = "DXV\n1 2 4 /\nDY\n3*10 /\nDZV\n1 3 /\n"
 PILLARS = (
     "COORD\n" + "".join(f"{x} {y} 0 {x + 2} {y} 2\n" for y in (0, 1) for x in range(4)) + "/\n"
 )
+# The first column lies one layer deeper than the others.
+THROWN = " ".join(f"2*{depth + 1} 4*{depth}" for depth in (0, 0, 1, 1, 1, 1, 2, 2)) + " /\n"
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 
 
@@ -43,12 +45,32 @@ def corners(reservoir):
         ),
         ("EQUALS\nPERMY 7 /\nFIPNUM 1 /\nNTG 1 /\n/\nCOPY\nPERMY PERMX /\n/\n", [7] * 6),
         (PERMX + "SKIP\nPERMX\n6*0 /\nENDSKIP\nPROPS\nINCLUDE\nabsent /\n", [1, 2, 3, 4, 5, 6]),
+        ("PERMX  2019 core study, mD / x\n6*3 /\n=======\n", [3] * 6),
+        ("EDIT=====\nEQUALS   kv/kh is 1\nPERMX 2 * * * * * * /\n/\n", [2] * 6),
+        ("BOX\n4* 1 1 /\nPERMX\n1, 2, 3 /\nENDBOX\n", [1, 2, 3] * 2),
+        (PERMX + "PERMX\n* 9 * 2* 9/\n", [1, 9, 3, 4, 5, 9]),
+        ("FACIES\n3*1 3*2 /\nCOPY\nFACIES PERMX /\n/\n", [1, 1, 1, 2, 2, 2]),
+        (PERMX + "PORO\n1 /\nZCORN\n0 /\nCOPYBOX\nPORO /\n/\n", [1, 2, 3, 4, 5, 6]),
+        (PERMX + "CARFIN\nA 6*1 2 1 1 /\nPERMX\n2*9 /\nENDFIN\n", [1, 2, 3, 4, 5, 6]),
+        ("PORO\n3*0 3*0.5 /\nOPERATE\nPERMX 6* SLOG PORO 1 2 /\n/\n", [10] * 3 + [100] * 3),
         ("ACTNUM\n0 5*1 /\nPERMX\n-999 5*2 /\n", [0, 2, 2, 2, 2, 2]),
     ],
 )
 def test_keywords(tmp_path, body, expected):
     field = read_field(write(tmp_path, HEAD + body))
     assert field.shape == (2, 1, 3) and field.ravel().tolist() == expected
+
+
+@pytest.mark.parametrize(("format", "last_layer"), [("eclipse", [7, 5, 6]), ("opm", [7, 7, 7])])
+def test_format_decides_a_partly_defaulted_box(tmp_path, format, last_layer):
+    path = write(tmp_path, HEAD + PERMX + "EQUALS\nPERMX 9 1 1 /\nPERMX 7 4* 2 2 /\n/\n")
+    assert read_field(path, format=format).ravel().tolist() == [9, 2, 3, *last_layer]
+
+
+def test_a_field_is_read_from_a_model_that_cannot_be_meshed(tmp_path):
+    body = PILLARS + "ZCORN\n" + THROWN + "MULTZ\n6*0.1 /\nNNC\n6*1 5 /\n/\n" + PERMX
+    with pytest.warns(PecemWarning, match="without MULTZ, NNC"):
+        assert read_field(write(tmp_path, HEAD + body)).ravel().tolist() == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_keyword_file_takes_its_size_from_shape(tmp_path):
@@ -58,7 +80,9 @@ def test_a_keyword_file_takes_its_size_from_shape(tmp_path):
         read_field(path)
 
 
-@pytest.mark.parametrize("spelling", ["'sub/a.inc' /", "sub/a.inc/", "'sub\\a.inc'\n/"])
+@pytest.mark.parametrize(
+    "spelling", ["'sub/a.inc' /", "sub/a.inc/", "'sub\\a.inc'\n/", "SUB/A.INC /"]
+)
 def test_nested_includes(tmp_path, spelling):
     (tmp_path / "sub").mkdir()
     write(tmp_path, "INCLUDE\nb.inc /\n", "sub/a.inc")
@@ -79,15 +103,20 @@ def test_include_limits(tmp_path, files, fan, message):
     ("body", "message"),
     [
         ("PERMX\n5*1 /\n", "line 11: PERMX has 5 values"),
-        ("PERMX\n7*1 /\n", "line 11: PERMX has more than the 6"),
+        ("PERMX\n7*1 /\n", "line 11: PERMX has 7 values"),
         ("PERMX\n99999999999*1 /\n", "above the limit"),
         ("PERMX\n6*1\n", "ends inside PERMX"),
         ("PERMX\n6*1\nPORO\n6*1 /\n", "line 12: PERMX needs a finite number, not 'PORO'"),
         ("PERMX\n5*1 -1 /\n", "negative in cell I=3, J=1, K=2"),
         ("PERMX\n1* 5*1 /\n", "no finite value in cell I=1, J=1, K=1"),
-        (PERMX + "MULTIREG\nPERMX 2 1 /\n/\n", "line 12: MULTIREG is not supported"),
-        (PERMX + "MULTZ\n6*0.1 /\n", "MULTZ is not supported"),
-        (PERMX + "EDIT\nMULTIPLY\nTRANX 2 /\n/\n", "MULTIPLY on 'TRANX' is not supported"),
+        (PERMX + "MULTIREG\nPERMX 2 1 /\n/\n", "line 13: MULTIREG uses FLUXNUM"),
+        (PERMX + "IMPORT\n'more.bin' /\n", "line 12: IMPORT is not supported"),
+        (PERMX + "SCALEK\n2 /\n", "line 12: SCALEK is not supported"),
+        (PERMX + "COPYBOX\nPERMX 1 1 1 1 1 1 2 2 1 1 1 1 /\n/\n", "COPYBOX is not supported"),
+        (PERMX + "FIPNUM\n6*1\nPERMX\n6*1 /\n", "line 14: FIPNUM needs .* not 'PERMX'"),
+        (PERMX + "PERMX\nnan 5*1 /\n", "line 13: PERMX needs a finite number"),
+        (PERMX + "ADD\nPERMX 1 1 1 /\nPERMX 1 4* 2 2 /\n/\n", "as in Eclipse.* or .*as in OPM"),
+        ("INCLUDE\n'$ROCK/a.inc' /\n", "alias in PATHS"),
         (PERMX + "PINCH\nMULTIPLY\nPERMX 2 /\n/\n", "PINCH is still open"),
         (PERMX + "BOX\n1 4 1 1 1 1 /\n", "I from 1 to 4"),
         ("COPY\nPERMY PERMX /\n/\n", "PERMY, which has no values yet"),
@@ -120,14 +149,18 @@ def test_corner_points_follow_slanted_pillars(tmp_path):
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        (PERMX + SIZES, "COPY PERMX to PERMY"),
+        (ROCK + SIZES + "MULTZ\n6*0.1 /\n", "MULTZ is not supported"),
+        (ROCK + SIZES + "EDIT\nMULTIPLY\nTRANX 2 /\n/\n", "TRANX is not supported"),
+        (ROCK + SIZES + "MULTFLT\nF1 0.1 /\n/\n", "MULTFLT is not supported"),
+        (ROCK + SIZES + "CARFIN\nA 6*1 2 2 2 /\nENDFIN\n", "CARFIN is not supported"),
         (ROCK, "does not set DX"),
         (ROCK + SIZES + "DX\n3*1 3*2 /\n", "DX varies with J or K"),
         (ROCK + SIZES + "TOPS\n3*0 3*5 /\n", "gap or an overlap"),
         (ROCK + SIZES + "ACTNUM\n6*0 /\n", "no active cell"),
         (ROCK + SIZES + "PORO\n6*20 /\n", "not a percentage"),
         (ROCK + PILLARS + "ZCORN\n0 0.5 10*0 24*1 12*2 /\n", "fault"),
-        (ROCK + PILLARS + "ZCORN\n12*0 36*1 /\n", "pinched out"),
+        (ROCK + PILLARS + "ZCORN\n12*0 24*1 1 11*2 /\n", "pinched out"),
+        (ROCK + PILLARS + "ACTNUM\n1 0 0 0 1 0 /\n" + "ZCORN\n" + THROWN, "fault"),
     ],
 )
 def test_reservoir_refusals(tmp_path, body, message):

@@ -1,13 +1,18 @@
+from itertools import product
+
 from mpi4py import MPI
 
 import basix
 import meshio
 import numpy as np
 import pytest
-from dolfinx import io, mesh
+import ufl
+from dolfinx import fem, io, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pecem_fenicsx.io.fields import read_field
+from pecem_fenicsx.io.grids import cell_field
 from pecem_fenicsx.io.meshes import read_mesh
 from pecem_fenicsx.support.errors import InputError, PecemWarning
 
@@ -21,6 +26,8 @@ MSH41 = f"""$MeshFormat\n4.1 0 8\n$EndMeshFormat\n{NAMES}$Entities
 $Nodes\n1 4 1 4\n2 1 0 4\n1\n2\n3\n4\n0 0 0\n2 0 0\n2 1 0\n0 1 0\n$EndNodes
 $Elements\n3 3 1 3\n1 1 1 1\n1 4 1\n2 1 2 1\n2 1 2 3\n2 2 2 1\n3 1 3 4\n$EndElements
 """
+PARAMETRIC_41 = "0 0 0 9 9\n2 0 0 9 9\n2 1 0 9 9\n0 1 0 9 9\n$"
+PARAMETRIC_22 = "4\n1 0 0 0 0 1\n2 2 0 0 1 1 .5\n3 2 1 0 2 1 .5 .5\n4 0 1 0 0 2\n"
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
 
@@ -120,6 +127,81 @@ def test_xdmf_from_dolfinx(tmp_path, kind, encoding):
     assert len(result.cell_tags.find(0)) == len(result.cell_tags.find(3))
     for before, after in zip(written, (result.cell_tags, result.facet_tags), strict=True):
         assert midpoints(result.mesh, after, 3) == midpoints(domain, before, 3)
+
+
+@pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_a_cell_field_from_dolfinx_serves_as_kappa(tmp_path, kind):
+    flat = kind in ("triangle", "quadrilateral")
+    values = np.random.default_rng(1).lognormal(size=(3, 4) if flat else (2, 3, 4))
+    create = mesh.create_unit_square if flat else mesh.create_unit_cube
+    domain = create(MPI.COMM_SELF, *values.shape[::-1], mesh.CellType[kind])
+    with io.XDMFFile(domain.comm, tmp_path / "rock.xdmf", "w") as file:
+        file.write_mesh(domain)
+        for name, array in (("k", values), ("whole", values.round()), ("also", values // 2)):
+            field = cell_field(domain, array)
+            field.name = name
+            file.write_function(field)
+    result = read_mesh(tmp_path / "rock.xdmf", MPI.COMM_SELF, name="k")
+    assert np.array_equal(result.fields["k"].x.array, cell_field(result.mesh, values).x.array)
+    assert np.array_equal(read_field(tmp_path / "rock.xdmf", name="k"), values)
+
+
+def test_a_field_on_an_irregular_mesh_is_no_array(tmp_path):
+    points, cells = [[0, 0], [1, 0], [0, 1], [1, 1.0]], [("triangle", [[0, 1, 2], [1, 3, 2]])]
+    meshio.Mesh(points, cells, cell_data={"k": [[0.5, 2.5]]}).write(path := tmp_path / "k.xdmf")
+    assert sorted(read_mesh(path, MPI.COMM_SELF).fields["k"].x.array) == [0.5, 2.5]
+    with pytest.raises(InputError, match=r"read_mesh\(path\).fields\['k'\]"):
+        read_field(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "changes"),
+    [
+        (MSH41, {"2 1 0 4": "2 1 1 4", "0 0 0\n2 0 0\n2 1 0\n0 1 0\n$": PARAMETRIC_41}),
+        (
+            MSH22,
+            {"Nodes": "ParametricNodes", MSH22.split("$Nodes\n")[1].split("$")[0]: PARAMETRIC_22},
+        ),
+    ],
+    ids=["4.1", "2.2"],
+)
+def test_parametric_nodes(tmp_path, text, changes):
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    assert_is_the_sample(read(tmp_path, text))
+
+
+@pytest.mark.parametrize(("dimension", "order"), [(2, 1), (3, 2)])
+def test_every_way_in_which_gmsh_saves_gives_the_same_mesh(tmp_path, dimension, order):
+    gmsh = pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        shapes = gmsh.model.occ
+        add = shapes.addRectangle if dimension == 2 else shapes.addBox
+        parts = [(dimension, add(x, 0, 0, *[1, 2, 3][:dimension])) for x in (0, 1)]
+        shapes.fragment(parts[:1], parts[1:])
+        shapes.addLine(shapes.addPoint(5, 5, 5), shapes.addPoint(6, 5, 5))
+        shapes.synchronize()
+        gmsh.model.addPhysicalGroup(dimension, [1], 4)
+        gmsh.model.addPhysicalGroup(dimension - 1, [4 if dimension == 2 else 1], 7)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 0.7)
+        gmsh.model.mesh.generate(dimension)
+        gmsh.model.mesh.setOrder(order)
+        for choice in product((2.2, 4.1), (0, 1), (0, 1), (0, 1)):
+            for key, value in zip(
+                ("MshFileVersion", "SaveAll", "SaveParametric", "Binary"), choice, strict=True
+            ):
+                gmsh.option.setNumber(f"Mesh.{key}", value)
+            gmsh.write(str(tmp_path / "rock.msh"))
+            domain, cell_tags, facet_tags, _ = read_mesh(tmp_path / "rock.msh", MPI.COMM_SELF)
+            volume = fem.assemble_scalar(fem.form(1 * ufl.dx(domain)))
+            assert volume == pytest.approx((2 if dimension == 2 else 6) * (1 + choice[1]))
+            if choice[:2] != (2.2, 1):
+                assert np.max(midpoints(domain, cell_tags, 4), axis=0)[0] < 1
+                assert np.max(midpoints(domain, facet_tags, 7), axis=0)[0] == 0
+    finally:
+        gmsh.finalize()
 
 
 def test_xdmf_with_several_attributes_needs_a_name(tmp_path):

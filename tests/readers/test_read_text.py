@@ -33,6 +33,9 @@ def read(folder, content, **options):
         "Layer 85\n\na,b,c\n1.5,0,1000\n4,0.25,6\n",
         "# comment\n1.5D+00 0 1.0d3 % why\n\n-- more\n4 2.5E-01 +6 ! end\n",
         ",0,1,2\n0,1.5,0,1000\n1,4,0.25,6\n",
+        "6\n1.5 0 1000\n4 0.25 6\n",
+        "3 2\n1.5 0 1000\n4 0.25 6\n",
+        "X,Y,Z\n0,0,1.5\n0,9,4\n1,0,0\n1,9,0.25\n2,0,1000\n2,9,6\n",
         ",,\n,1.5,0,1000\n,4,0.25,6\n",
         "Perméabilité\n1.5 0 1000\n4 0.25 6\n".encode("cp1252"),
         "row,a,b,c\nfirst,1.5,0,1000\nsecond,4,0.25,6\n",
@@ -50,6 +53,10 @@ def test_spellings_of_one_matrix(tmp_path, text):
     [
         ("PERMX\n1.5\n0\n1000\n4\n0.25\n6\n", {}),
         ("1.5 0 1000 4\n0.25 6\n", {}),
+        ("6\n1.5\n0\n1000\n4\n0.25\n6\n", {}),
+        ("3 2\n1.5 1*0 1000 4\n0.25 6 /\n", {}),
+        ("-1 0 1.5\n-1 1 4\n0 0 0\n0 1 0.25\n1 0 1000\n1 1 6\n", {}),
+        ("0 5 4\n1 5 0.25\n2 5 6\n0 0 1.5\n1 0 0\n2 0 1000\n", {"format": "xyz"}),
         ("1,5\n0\n1000\n4\n0,25\n6\n", {"decimal": ","}),
         ("kx kz\n9 1.5\n9 0\n9 1000\n9 4\n9 0.25\n9 6\n", {"name": "kz"}),
     ],
@@ -63,6 +70,26 @@ def test_spe10_layout(tmp_path, name, start):
     np.savetxt(tmp_path / "spe.dat.gz", np.arange(100, 172).reshape(-1, 6))
     field = read_field(tmp_path / "spe.dat.gz", shape=(2, 3, 4), name=name)
     assert np.array_equal(field, start + np.arange(24).reshape(2, 3, 4))
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "expected"),
+    [
+        ("3 7\n-1 7\n", (10, 20, 30), [[20, 30], [10, 30]]),
+        ("0 2\n2 2\n", (10, 20, 30), [[10, 30], [30, 30]]),
+        ("3 7\n-1 7\n", {7: 1, 3: 2, -1: 3, 9: 4}, [[2, 1], [3, 1]]),
+    ],
+)
+def test_each_label_takes_one_value(tmp_path, text, values, expected):
+    assert read(tmp_path, text, values=values).tolist() == expected
+
+
+@pytest.mark.parametrize("separator", [" ", ",", ";"])
+def test_a_slip_far_down_is_found_by_its_line(tmp_path, separator):
+    rows = [separator.join(["1.25"] * 20)] * 3000
+    rows[2500] = rows[2500][:-4] + "1.2.5"
+    with pytest.raises(InputError, match=r"line 2502, column 20: '1\.2\.5'"):
+        read(tmp_path, "\n".join(["title", *rows]))
 
 
 def test_a_mask_takes_two_values(tmp_path):
@@ -101,7 +128,20 @@ def test_a_mask_takes_two_values(tmp_path):
         ("1 2\n3 4\n", {"values": (1, 2)}, "no mask"),
         ("1 2\n3 4\n", {"shape": 4}, "`shape` must be"),
         ("1 2\n3 4\n", {"shape": (10**6, 10**6)}, "above the limit"),
-        (b"PK\3\4\0\0\0", {}, "not text"),
+        (b"\1\2\3\4\0\0\0", {}, "not text"),
+        ("2 2\n1 2\n3 4\n", {}, "may be sizes .* or values"),
+        ("3 2\n" + "1\n" * 6, {}, "not their order"),
+        ("6\n1 2 3\n4 5\n", {"shape": (2, 3)}, "announces 6 values, but 5"),
+        ("0 0 1\n1 0 2\n0 1 3\n1 1 4\n", {}, "format='matrix'.* or positions.*format='xyz'"),
+        ("0 0 1\n1 0 2\n2 0 2\n0 1 3\n1 1 4\n", {}, "or positions"),
+        ("".join(f"{n**0.5} {n**0.3} 1\n" for n in range(99)), {}, "or columns"),
+        ("2* 1\n1 2 3\n", {}, "line 1, column 1"),
+        ("0*1 1\n1 2\n", {}, "line 1, column 1"),
+        ("1 2\n1 2*2*2\n", {}, "line 2, column 2"),
+        ("999999999999*1\n", {}, "above the limit"),
+        ("1 2\n3 4\n", {"format": "csv"}, "`format` must be one of"),
+        ("1 2\n3 4\n", {"values": {1: 5, 2: 5, 3: 5}}, r"4 labels \(1, 2, 3, 4\)"),
+        ("%%MatrixMarket matrix array real general\n1 2\n1\n2\n", {}, "Matrix Market"),
         (gzip.compress(b"1 2\n3 4\n", mtime=0)[:-9], {}, "cannot be read"),
     ],
     ids=lambda value: str(value)[:20],

@@ -1,7 +1,9 @@
 """From the cell blocks of a mesh file to checked arrays that DOLFINx can take."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import basix
@@ -32,11 +34,17 @@ class CellBlock(NamedTuple):
 
 
 class MeshFile(NamedTuple):
-    """What a mesh file holds; `names` gives the tag and the dimension of each named group."""
+    """What a mesh file holds.
+
+    Attributes:
+        names: The tag and the dimension of each named group.
+        fields: For each field, cells with its values in place of their tags.
+    """
 
     points: np.ndarray
     blocks: list[CellBlock]
     names: dict[str, tuple[int, int]]
+    fields: Mapping[str, list[CellBlock]] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ class MeshArrays:
         cell_tags: A tag for each cell.
         facet_tags: A tag for each facet of each cell, masked where there is none.
         overlapping: Whether a cell or a facet was in several groups.
+        fields: A value for each cell, by the field's name.
     """
 
     kind: str
@@ -60,6 +69,7 @@ class MeshArrays:
     cell_tags: np.ndarray
     facet_tags: np.ma.MaskedArray
     overlapping: bool
+    fields: dict[str, np.ndarray]
 
 
 def kind_of(meshio_name: str) -> str:
@@ -89,7 +99,11 @@ def mesh_arrays(path: Path, content: MeshFile) -> MeshArrays:
     facets = [block for block in blocks if DIMENSIONS[block.kind] == dimension - 1]
     facet_tags, facets_overlap = _facet_tags(path, kind, cells, facets)
     overlapping = overlapping or facets_overlap
-    return MeshArrays(kind, degree, points, renumbered, tags[kept], facet_tags, overlapping)
+    fields = {name: _on_cells(nodes[kept], parts) for name, parts in content.fields.items()}
+    complete = {name: values for name, values in fields.items() if values is not None}
+    return MeshArrays(
+        kind, degree, points, renumbered, tags[kept], facet_tags, overlapping, complete
+    )
 
 
 def require_volumes(path: Path, kind: str, points: np.ndarray, cells: np.ndarray) -> None:
@@ -144,6 +158,18 @@ def _identities(nodes: np.ndarray) -> np.ndarray:
     return identities
 
 
+def _on_cells(cells: np.ndarray, parts: list[CellBlock]) -> np.ndarray | None:
+    """Return a field in the order of the cells, unless it leaves some out."""
+    listed = np.concatenate([part.nodes for part in parts])
+    values = np.concatenate([part.tags for part in parts]).astype(float)
+    if np.array_equal(listed, cells):
+        return values
+    own, given = np.split(_identities(np.concatenate([cells, listed])), [len(cells)])
+    row = np.full(len(cells) + len(listed), -1)
+    row[given] = np.arange(len(given))
+    return values[row[own]] if row[own].min() >= 0 else None
+
+
 def _without_repeats(nodes: np.ndarray, tags: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return the rows to keep, and whether a tag is lost; the smallest group keeps an entity."""
     identities = _identities(nodes)
@@ -158,6 +184,10 @@ def _facet_tags(
 ) -> tuple[np.ma.MaskedArray, bool]:
     local = np.array(basix.topology(basix.CellType[kind])[-2])
     corners = local.shape[1]
+    # SaveAll adds every curve and surface of the geometry; those in no group need not fit.
+    blocks = [
+        block for block in blocks if _VERTEX_COUNTS[block.kind] == corners or block.tags.any()
+    ]
     if any(_VERTEX_COUNTS[block.kind] != corners for block in blocks):
         raise InputError(f"{path}: some facets do not fit a {kind}. Export the mesh again.")
     of_cells = cells[:, local].reshape(-1, corners)

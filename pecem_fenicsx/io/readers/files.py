@@ -1,7 +1,5 @@
-"""What every reader shares: size limits, decoding, and errors that name the file."""
+"""What every reader shares: the size limits, and errors that name the file."""
 
-import codecs
-import gzip
 import importlib
 import math
 from collections.abc import Iterator, Sequence
@@ -13,14 +11,9 @@ from ...support.errors import InputError, PecemError
 
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_VALUES = 30_000_000
-
-# The UTF-32 mark starts with the UTF-16 one, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+MAX_INCLUDE_DEPTH = 16
+MAX_INCLUDES = 1000
+_MOST_LISTED = 20
 
 
 def require_file(path: Path) -> None:
@@ -32,12 +25,38 @@ def require_file(path: Path) -> None:
 
 def require_size(place: object, shape: Sequence[int]) -> None:
     """Refuse an array above the limit before any memory is taken for it."""
+    if min(shape, default=0) < 0:
+        raise InputError(f"{place}: a size of {min(shape)} is below 0. Correct the header.")
     count = math.prod(int(length) for length in shape)
     if count > MAX_VALUES:
         raise InputError(
             f"{place}: {count:,} values are above the limit of {MAX_VALUES:,}. "
             "Crop or coarsen the model."
         )
+
+
+def require_bytes(place: object, size: int) -> None:
+    """Refuse text, or the content of an archive, above the limit."""
+    if size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{place} holds more than the limit of {MAX_TEXT_BYTES // 2**20} MiB of text. "
+            "Save the field as .npy."
+        )
+
+
+def require_count(place: object, found: int, expected: int, unit: str = "values") -> None:
+    """Refuse data that do not match their header."""
+    if found != expected:
+        raise InputError(
+            f"{place} has {found:,} {unit}, but its header announces {expected:,}. "
+            "Check that the file is complete, or correct the header."
+        )
+
+
+def ambiguous(place: object, subject: str, meanings: dict[str, str]) -> InputError:
+    """Return the error for what has several meanings, given with the option that picks each."""
+    choices = ", or ".join(f"{meaning} ({option})" for meaning, option in meanings.items())
+    return InputError(f"{place}: {subject} may be {choices}. Say which.")
 
 
 def optional_module(name: str, path: Path) -> ModuleType:
@@ -53,16 +72,21 @@ def optional_module(name: str, path: Path) -> ModuleType:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into an `InputError`."""
+    """Turn whatever a parser raises on a damaged file into an `InputError`."""
     try:
         yield
-    except PecemError:
+    except (PecemError, Warning):
         raise
     except Exception as error:
         raise InputError(
-            f"{path} cannot be read as {kind} ({type(error).__name__}: {error}). "
+            f"{path} cannot be read as {kind} ({type(error).__name__}: {str(error)[:200]}). "
             "Check that it is complete and of that format, or export it again."
         ) from error
+
+
+def listed(items: Sequence[object]) -> str:
+    """Join the items for a message, leaving out the end of a long list."""
+    return ", ".join(map(str, items[:_MOST_LISTED])) + ", ..." * (len(items) > _MOST_LISTED)
 
 
 def choose_name(path: Path, name: str | None, candidates: Sequence[str]) -> str:
@@ -71,42 +95,21 @@ def choose_name(path: Path, name: str | None, candidates: Sequence[str]) -> str:
         return candidates[0]
     if name is not None and name in candidates:
         return name
+    alike = [key for key in candidates if name is not None and key.lower() == name.lower()]
+    if len(alike) == 1:
+        return alike[0]
     if not candidates:
         raise InputError(f"{path} holds no numeric array. Save the field as a plain array.")
     cause = "holds several arrays" if name is None else f"has no array {name!r}"
-    raise InputError(f"{path} {cause}. Set `name` to one of: {', '.join(candidates)}.")
+    raise InputError(f"{path} {cause}. Set `name` to one of: {listed(candidates)}.")
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text, unzipped and decoded, with plain line ends."""
-    require_file(path)
-    with reading(path, "text"), path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        data = stream.read(MAX_TEXT_BYTES + 1)
-        if len(data) > MAX_TEXT_BYTES:
-            raise InputError(
-                f"{path} holds more than the limit of {MAX_TEXT_BYTES // 2**20} MiB of text. "
-                "Save the field as .npy."
-            )
-        text = _decode(data)
-    if "\0" in text:
-        raise InputError(
-            f"{path} is not text. Save it as CSV, or give it the suffix of its format "
-            "(.npy, .npz, .mat, .png, ...)."
-        )
-    # Joined files carry marks inside, and old DOS editors end a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def part_names(name: str, count: int) -> list[str]:
+    """Name the components or the realizations of an array: `k` for one, else `k:0`, `k:1`, ..."""
+    return [name] if count == 1 else [f"{name}:{part}" for part in range(count)]
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if data[:2].count(0) == 1 and len(data) % 2 == 0:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        # Numbers and keywords are ASCII, so the code page matters only to titles and comments.
-        return data.decode("latin-1")
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number the names that occur more than once, so that none hides another."""
+    parts = {name: iter(part_names(name, names.count(name))) for name in set(names)}
+    return [next(parts[name]) for name in names]

@@ -1,49 +1,107 @@
-"""Images as masks of two materials."""
+"""Pictures: masks of two materials, or segmentations with a shade or a colour for each."""
 
-from pathlib import Path
-from typing import Any
+import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...support.errors import InputError
-from .files import optional_module, reading, require_size
+from .files import ambiguous, optional_module, require_size
+from .source import Source
 
-_FORMATS = ("PNG", "TIFF", "BMP", "GIF", "JPEG", "PPM", "WEBP")
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+_FORMATS = ("PNG", "BMP", "GIF", "JPEG", "PPM", "WEBP")
+_MAGIC = re.compile(
+    rb"\x89PNG|GIF8[79]a|\xff\xd8\xff|RIFF....WEBP|BM....\0\0\0\0|P[1-6]\s+(#.*?\n\s*)*\d+\s+\d+\s",
+    re.DOTALL,
+)
+_LUMA = np.array([299, 587, 114], dtype=np.int32)
+_MOST_LABELS = 32
 # Smoothed edges and JPEG noise leave a few pixels between the two shades.
 _MOST_BETWEEN_SHADES = 0.1
 
 
-def read_mask(path: Path) -> np.ndarray:
-    """Return 0 for dark and 1 for light pixels, bottom row first; pages become z layers."""
-    pillow = optional_module("PIL.Image", path)
-    upright = optional_module("PIL.ImageOps", path).exif_transpose
-    with reading(path, "an image"), pillow.open(path, formats=_FORMATS) as image:
-        pages: list[np.ndarray] = []
-        for page in range(getattr(image, "n_frames", 1)):
-            image.seek(page)
-            require_size(path, (getattr(image, "n_frames", 1), *image.size))
-            pages.append(_brightness(upright(image))[::-1])
-        shades = np.stack(pages) if len(pages) > 1 else pages[0]
-    if not np.isfinite(shades).all():
-        raise InputError(f"{path} has pixels that are not finite. Save a two-colour image.")
-    dark, light = shades.min(), shades.max()
-    if dark == light:
-        return shades > 127
-    level = (shades - dark) / (light - dark)
-    between = np.abs(level - 0.5) < 0.25
-    if between.mean() > _MOST_BETWEEN_SHADES:
-        raise InputError(
-            f"{path} is no mask of two materials: {between.mean():.0%} of its pixels lie between "
-            "the darkest and the lightest shade. Reduce it to two colours, or save it as .npy."
+def is_image(source: Source) -> bool:
+    """Tell by the first bytes; a text table may have the title P1 too."""
+    netpbm = source.suffix in (".pbm", ".pgm", ".ppm", ".pnm")
+    titled = source.head[:2] in (b"P1", b"P2", b"P3") and source.suffix in (".txt", ".csv", ".dat")
+    return (netpbm and source.head.startswith(b"P")) or (
+        bool(_MAGIC.match(source.head)) and not titled
+    )
+
+
+def read_image(source: Source) -> np.ndarray:
+    """Return a label for each pixel, bottom row first; frames become z layers."""
+    source.require_no_name("an image")
+    pillow = optional_module("PIL.Image", source.path)
+    upright = optional_module("PIL.ImageOps", source.path).exif_transpose
+    with source.open() as file, pillow.open(file, formats=_FORMATS) as image:
+        frames = []
+        for frame in range(count := getattr(image, "n_frames", 1)):
+            image.seek(frame)
+            require_size(source.path, (count, *image.size))
+            frames.append(_pixels(upright(image))[::-1])
+        lossy = image.format == "JPEG" or b"VP8 " in source.head[:64]
+    labels = labels_of(source, np.stack(frames), lossy)
+    return labels if len(labels) > 1 else labels[0]
+
+
+def labels_of(source: Source, pixels: np.ndarray, lossy: bool = False) -> np.ndarray:
+    """Return 0 and 1 for two shades, else grey levels, or the rank of each colour from dark up.
+
+    The last axis of `pixels` holds a grey level, RGB, or RGBA.
+    """
+    pixels = _on_white(pixels)
+    grey = pixels.shape[-1] == 1 or bool((pixels == pixels[..., :1]).all())
+    shades = pixels[..., 0] if grey else pixels @ _LUMA
+    # Colours of one brightness are still different labels.
+    keys = shades if grey else (shades.astype(np.int64) << 32) + pixels[..., :2] @ [2**16, 1]
+    found = np.unique(keys)
+    if source.format == "grey" and grey:
+        return shades
+    if len(found) <= 2:
+        return keys == found[1] if len(found) == 2 else shades > (127 if grey else 127_000)
+    level = (shades - shades.min()) / np.float32(max(np.ptp(shades), 1))
+    few = len(found) <= _MOST_LABELS and not lossy
+    if len(found) != source.labels and (not few or (source.labels == 2 and len(found) > 3)):
+        if _has_only_smoothed_edges(level):
+            if not lossy:
+                source.notes.append(
+                    f"its {len(found)} shades are taken for two, with smoothed edges"
+                )
+            return level > 0.5
+        if not few and not (grey and pixels.dtype.itemsize > 1):
+            meanings = {"a mask or labels": "reduce it to two colours, or one for each material"}
+            meanings["a picture of values"] = "format='grey'" if grey else "save those as .npy"
+            raise ambiguous(source.path, f"an image of {len(found):,} shades", meanings)
+    return shades if grey else np.searchsorted(found, keys)
+
+
+def _pixels(image: "Image") -> np.ndarray:
+    if image.mode[0] in "IF" or (image.mode == "L" and "transparency" not in image.info):
+        return np.asarray(image)[..., None]
+    return np.asarray(image.convert("RGBA"))
+
+
+def _on_white(pixels: np.ndarray) -> np.ndarray:
+    """Return the pixels without their opacity, as seen on a white page."""
+    if pixels.shape[-1] in (1, 3):
+        return pixels
+    white = np.iinfo(pixels.dtype).max
+    if (pixels[..., -1] == white).all():
+        return pixels[..., :-1]
+    opacity = pixels[..., -1:] / np.float32(white)
+    return np.rint(opacity * pixels[..., :-1] + (1 - opacity) * white).astype(pixels.dtype)
+
+
+def _has_only_smoothed_edges(level: np.ndarray) -> bool:
+    """Tell whether the shades between dark (0) and light (1) are few, and fill no area."""
+    if (np.abs(level - 0.5) < 0.25).mean() > _MOST_BETWEEN_SHADES:
+        return False
+    solid = np.abs(level - 0.5) < 0.4
+    for _ in range(5):
+        solid = (
+            solid[..., 1:, 1:] & solid[..., 1:, :-1] & solid[..., :-1, 1:] & solid[..., :-1, :-1]
         )
-    return level > 0.5
-
-
-def _brightness(image: Any) -> np.ndarray:
-    """Return each pixel's luma, as seen on a white page."""
-    if image.mode.startswith(("I", "F")):
-        return np.asarray(image, dtype=np.float32)
-    pixels = np.asarray(image.convert("RGBA"))
-    luma = pixels[..., :3] @ np.array([299, 587, 114], dtype=np.float32) / 1000
-    opacity = pixels[..., 3] / np.float32(255)
-    return opacity * luma + (1 - opacity) * 255
+    return not solid.any()

@@ -7,19 +7,20 @@ from typing import IO
 import numpy as np
 
 from ...support.errors import InputError
-from .files import choose_name, reading, require_size
+from .files import choose_name, require_size
+from .source import Source
 
 
-def read_numpy(path: Path, name: str | None) -> np.ndarray:
+def read_numpy(source: Source) -> np.ndarray:
     """Return the array of a `.npy` file, or the one that `name` picks from a `.npz` file."""
-    with reading(path, "a NumPy file"), path.open("rb") as file:
-        if file.peek(2)[:2] != b"PK":
-            if name is not None:
-                raise InputError(f"{path} holds one array, without a name. Leave `name` out.")
+    path = source.path
+    with source.open() as file:
+        if not source.head.startswith(b"PK"):
+            source.require_no_name("a .npy file")
             return _read_array(path, file)
         with zipfile.ZipFile(file) as archive:
             names = [item[:-4] for item in archive.namelist() if item.endswith(".npy")]
-            with archive.open(f"{choose_name(path, name, names)}.npy") as member:
+            with archive.open(f"{choose_name(path, source.name, names)}.npy") as member:
                 return _read_array(path, member)
 
 

@@ -6,6 +6,7 @@ single ranks, so the XML is walked here.
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -13,33 +14,66 @@ import numpy as np
 
 from ...support.errors import InputError
 from .cells import DIMENSIONS, CellBlock, MeshFile, kind_of
-from .files import choose_name, optional_module, read_text, reading, require_file, require_size
+from .files import choose_name, optional_module, part_names, require_file, require_size
+from .numbers import joined, parse_numbers
+from .source import Source
 
 _KINDS = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _MESHIO_TAGS = "gmsh:physical"
 
 
-def read_xdmf(path: Path, name: str | None) -> MeshFile:
-    """Return the first grid, with the tags in it and in the grids that share its points."""
-    with reading(path, "an XDMF mesh"):
-        root = ElementTree.fromstring(read_text(path).lstrip())
-        first = next((g for g in root.iter("Grid") if g.find("Geometry") is not None), None)
-        if first is None:
-            raise InputError(f"{path} has no grid with a Geometry. Write the mesh to it.")
-        points = _data(path, first.findall("Geometry")[0])
-        if points.ndim != 2 or points.shape[1] not in (2, 3):
-            raise InputError(f"{path}: the Geometry is not of type XY or XYZ. Export it as such.")
-        grids = [first] + [
-            grid
-            for grid in root.findall("Domain/Grid[Topology]")
-            if grid is not first and _shares_points(grid, first)
-        ]
-        blocks, attributes = [], []
-        for grid in grids:
-            cells = _cells(path, grid.findall("Topology")[0])
+class _Attribute(NamedTuple):
+    """One value for each of some cells; `whole` tells that its type holds whole numbers."""
+
+    name: str
+    block: CellBlock
+    whole: bool
+
+
+def is_xdmf(source: Source) -> bool:
+    """Tell by the root element, in any encoding."""
+    return b"<Xdmf" in source.head.replace(b"\0", b"")
+
+
+def read_xdmf(source: Source, with_tags: bool = True) -> MeshFile:
+    """Return the first grid, with the attributes in it and in the grids that share its points."""
+    path = source.path
+    root = ElementTree.fromstring(source.text.lstrip())
+    first = next((g for g in root.iter("Grid") if g.find("Geometry") is not None), None)
+    if first is None:
+        raise InputError(f"{path} has no grid with a Geometry. Write the mesh to it.")
+    points = _data(path, first.findall("Geometry")[0])
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise InputError(f"{path}: the Geometry is not of type XY or XYZ. Export it as such.")
+    # A series in time stands for its first step.
+    grids = [
+        grid if grid.find("Grid") is None else grid.findall("Grid")[0]
+        for grid in root.findall("Domain/Grid")
+    ]
+    own = _cells(path, first.findall("Topology")[0])
+    blocks, attributes = [], []
+    for grid in [first, *(g for g in grids if g is not first and _shares_points(g, first))]:
+        topology = None if grid is first else grid.find("Topology")
+        cells = (
+            own if topology is None or topology.find("DataItem") is None else _cells(path, topology)
+        )
+        if grid is first or cells is not own:
             blocks += [CellBlock(kind, nodes, np.zeros(len(nodes), int)) for kind, nodes in cells]
-            attributes += _attributes(path, grid, cells)
-        return MeshFile(points, _tagged(path, blocks, attributes, name), _names(first))
+        attributes += _attributes(path, grid, cells)
+    top = max(DIMENSIONS[block.kind] for block in blocks)
+    blocks = [block for block in blocks if DIMENSIONS[block.kind] == top]
+    fields: dict[str, list[CellBlock]] = {}
+    for name, block, _ in attributes:
+        if DIMENSIONS[block.kind] == top:
+            fields.setdefault(name, []).append(block)
+    if with_tags:
+        if source.name is not None:
+            choose_name(path, source.name, list(dict.fromkeys(item.name for item in attributes)))
+        for dimension in (top, top - 1):
+            blocks += _tags(
+                source, [a for a in attributes if DIMENSIONS[a.block.kind] == dimension]
+            )
+    return MeshFile(points, blocks, _names(first), fields)
 
 
 def _shares_points(grid: Element, first: Element) -> bool:
@@ -47,7 +81,7 @@ def _shares_points(grid: Element, first: Element) -> bool:
     if own is not None:
         return "Reference" in own.attrib or own.text == first.findtext("Geometry/DataItem")
     pointers = " ".join(child.get("xpointer", "") for child in grid)
-    return "@Name" not in pointers or f"'{first.get('Name')}'" in pointers
+    return "@Name" not in pointers or f"'{first.get('Name')}'" in pointers.replace('"', "'")
 
 
 def _data(path: Path, parent: Element) -> np.ndarray:
@@ -59,8 +93,11 @@ def _data(path: Path, parent: Element) -> np.ndarray:
             "its data in HDF5 or in the XML."
         )
     shape = [int(length) for length in item.attrib["Dimensions"].split()]
+    require_size(path, shape[:1])
     if storage == "XML":
-        return np.array(text.split(), dtype=float).reshape(shape)
+        values = joined(parse_numbers(f"{path}: the {parent.tag}", text)).reshape(shape)
+        whole = item.get("NumberType", item.get("DataType", "Float")) != "Float"
+        return values.astype(int) if whole else values
     file_name, dataset = text.rsplit(":", 1)
     require_file(path.parent / file_name)
     with optional_module("h5py", path).File(path.parent / file_name, "r") as file:
@@ -84,38 +121,38 @@ def _cells(path: Path, topology: Element) -> list[tuple[str, np.ndarray]]:
     return [(kind, nodes)]
 
 
-def _attributes(
-    path: Path, grid: Element, cells: list[tuple[str, np.ndarray]]
-) -> list[tuple[str, CellBlock]]:
-    """Return a tagged copy of the cells for each attribute that is one whole number a cell."""
+def _attributes(path: Path, grid: Element, cells: list[tuple[str, np.ndarray]]) -> list[_Attribute]:
+    """Return each component of each attribute on the cells."""
     found = []
     ends = np.cumsum([len(nodes) for _, nodes in cells])
     for attribute in grid.findall("Attribute[@Center='Cell']"):
-        values = _data(path, attribute).ravel()
-        if len(values) == ends[-1] and ((values % 1 == 0) & (np.abs(values) < 2**31)).all():
-            parts = np.split(values.astype(int), ends[:-1])
-            for (kind, nodes), tags in zip(cells, parts, strict=True):
-                found.append((attribute.get("Name", ""), CellBlock(kind, nodes, tags)))
+        values = _data(path, attribute)
+        if len(values) != ends[-1] and values.size != ends[-1]:
+            continue
+        columns = values.reshape(ends[-1], -1).T
+        for name, column in zip(
+            part_names(attribute.get("Name", ""), len(columns)), columns, strict=True
+        ):
+            for (kind, nodes), part in zip(cells, np.split(column, ends[:-1]), strict=True):
+                found.append(_Attribute(name, CellBlock(kind, nodes, part), part.dtype.kind != "f"))
     return found
 
 
-def _tagged(
-    path: Path, blocks: list[CellBlock], attributes: list[tuple[str, CellBlock]], name: str | None
-) -> list[CellBlock]:
-    """Return the mesh's cells, and one attribute each for its cells and its facets."""
-    labels = list(dict.fromkeys(label for label, _ in attributes))
-    if name is not None:
-        choose_name(path, name, labels)
-    top = max(DIMENSIONS[block.kind] for block in blocks)
-    chosen = [block for block in blocks if DIMENSIONS[block.kind] == top]
-    for dimension in (top, top - 1):
-        fitting = [item for item in attributes if DIMENSIONS[item[1].kind] == dimension]
-        candidates = list(dict.fromkeys(label for label, _ in fitting))
-        if candidates:
-            wanted = next((key for key in (name, _MESHIO_TAGS) if key in candidates), None)
-            wanted = choose_name(path, wanted, candidates)
-            chosen += [block for label, block in fitting if label == wanted]
-    return chosen
+def _tags(source: Source, attributes: list[_Attribute]) -> list[CellBlock]:
+    """Return the attribute of whole numbers that holds the tags, if there is one."""
+    with np.errstate(invalid="ignore"):
+        unfit = {
+            a.name
+            for a in attributes
+            if not ((a.block.tags % 1 == 0) & (np.abs(a.block.tags) < 2**31)).all()
+        }
+    fitting = list(dict.fromkeys(item.name for item in attributes if item.name not in unfit))
+    whole = [name for name in fitting if any(a.whole for a in attributes if a.name == name)]
+    wanted = next((key for key in (source.name, _MESHIO_TAGS) if key in fitting), None)
+    # Floats that happen to be whole are fields, and serve as tags only if nothing else could.
+    if wanted is None and (whole or len(fitting) == 1):
+        wanted = choose_name(source.path, None, whole or fitting)
+    return [a.block._replace(tags=a.block.tags.astype(int)) for a in attributes if a.name == wanted]
 
 
 def _names(grid: Element) -> dict[str, tuple[int, int]]:

@@ -1,0 +1,139 @@
+"""TIFF files: numbers, stacks of layers, GeoTIFF rasters, or pictures."""
+
+import math
+import struct
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...support.errors import InputError
+from .esri import is_marker
+from .files import ambiguous, optional_module, require_count, require_size
+from .images import labels_of
+from .source import Source
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage
+
+MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+_WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
+_JPEG = (6, 7)
+_ORIENTATION, _PIXEL_SCALE, _TRANSFORMATION, _NO_DATA = 274, 33550, 34264, 42113
+
+
+def read_tiff(source: Source) -> np.ndarray:
+    """Return the stored numbers, bottom row first; pages become z layers."""
+    tifffile = optional_module("tifffile", source.path)
+    with source.open() as stream, tifffile.TiffFile(stream, name=source.path.name) as file:
+        _require_complete(source, file)
+        page, axes = file.series[0].keyframe, file.series[0].axes
+        if any(series.shape != file.series[0].shape for series in file.series):
+            raise InputError(f"{source.path} has pages of different sizes. Save one stack.")
+        # An array saved as it was keeps its shape, even if its writer took an axis for colours.
+        coloured = page.photometric in (_RGB, _YCBCR) and page.dtype.kind == "u"
+        if file.is_shaped and not (coloured and page.dtype == np.uint8):
+            axes, coloured = "Q" * (len(axes) - 2) + "YX", False
+        elif page.photometric == _CMYK:
+            raise InputError(f"{source.path} is in CMYK. Save it in grey or RGB.")
+        coloured = coloured or (page.samplesperpixel == 2 and page.extrasamples[0] > 0)
+        values = _decoded(source, file)
+        bands = [1 + axes.index(axis) for axis in "SC" if axis in axes]
+        values = np.moveaxis(values, bands, range(-len(bands), 0)) if bands else values[..., None]
+        values = _upright(values.reshape(*values.shape[: len(axes) + 1 - len(bands)], -1), page)
+        if coloured:
+            source.require_no_name("an image")
+            field = labels_of(source, values, page.compression in _JPEG)
+        else:
+            field = _numbers(source, _band(source, values), page)
+    return field.reshape(
+        [length for length in field.shape[:-2] if length > 1] + [*field.shape[-2:]]
+    )
+
+
+def _require_complete(source: Source, file: "TiffFile") -> None:
+    """Refuse a cut file, of which tifffile would return the pages that are left."""
+    first, handle = file.pages.first, file.filehandle
+    announced = (file.imagej_metadata or {}).get("images", 1)
+    require_size(source.path, (announced, *first.shape[: 2 + (first.samplesperpixel > 4)]))
+    handle.seek(file.pages.next_page_offset or 0)
+    (following,) = struct.unpack(file.tiff.offsetformat, handle.read(file.tiff.offsetsize))
+    ends = [
+        sum(part)
+        for page in file.pages
+        for part in zip(page.dataoffsets, page.databytecounts, strict=True)
+    ]
+    if following or max(ends) > handle.size:
+        raise InputError(f"{source.path} ends before its last page. Copy the whole file again.")
+    size = sum(math.prod(series.shape) for series in file.series)
+    require_size(source.path, [size // min(first.samplesperpixel, 4)])
+    if announced > 1:
+        require_count(source.path, size // first.size, announced, "pages")
+    if file.is_shaped:
+        shapes = [entry["shape"] for entry in file.shaped_metadata or ()]
+        require_count(source.path, size, sum(map(math.prod, shapes)))
+
+
+def _decoded(source: Source, file: "TiffFile") -> np.ndarray:
+    """Return all series; Pillow has codecs, such as LZW, that tifffile lacks."""
+    page, codecs = file.series[0].keyframe, optional_module("tifffile", source.path).TIFF
+    try:
+        return np.stack([series.asarray() for series in file.series])
+    except (ValueError, ImportError, NotImplementedError) as error:
+        if page.compression in codecs.DECOMPRESSORS and "imagecodecs" not in str(error):
+            raise
+    pillow, frames = optional_module("PIL.Image", source.path), []
+    plain = page.tags.valueof(_ORIENTATION, 1) == 1 and page.bitspersample in (1, 8, 16, 32)
+    plain &= page.samplesperpixel == 1 or (page.dtype == np.uint8 and page.planarconfig == 1)
+    if not plain or (file.byteorder == ">" and page.bitspersample > 8):
+        raise InputError(f"{source.path} needs more codecs. Run: pip install imagecodecs")
+    with source.open() as stream, pillow.open(stream, formats=["TIFF"]) as image:
+        for index in (item.index for series in file.series for item in series.pages if item):
+            image.seek(index)
+            frames.append(np.asarray(image).astype(page.dtype))
+    values = np.reshape(frames, (-1, *file.series[0].shape))
+    # Pillow gives the look of such pixels, not their numbers.
+    return ~values if page.photometric == _WHITE_IS_ZERO and page.bitspersample <= 8 else values
+
+
+def _upright(values: np.ndarray, page: "TiffPage") -> np.ndarray:
+    """Turn [..., row, column, band] so that the rows run upwards and the columns to the right."""
+    orientation = int(page.tags.valueof(_ORIENTATION, 1))
+    if orientation > 4:
+        values = values.swapaxes(-3, -2)
+    leftwards, upwards = orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
+    if matrix := page.tags.valueof(_TRANSFORMATION):
+        leftwards, upwards = matrix[0] < 0, matrix[5] > 0
+    elif scale := page.tags.valueof(_PIXEL_SCALE):
+        leftwards, upwards = scale[0] < 0, scale[1] < 0
+    return values[..., :: 1 if upwards else -1, :: -1 if leftwards else 1, :]
+
+
+def _band(source: Source, values: np.ndarray) -> np.ndarray:
+    count, name = values.shape[-1], source.name
+    if count == 1:
+        source.require_no_name("an image")
+        return values[..., 0]
+    if name == "layers":
+        return np.moveaxis(values, -1, -3)
+    if name is not None and name.isdigit() and int(name) < count:
+        return values[..., int(name)]
+    meanings = {"z layers": "name='layers'", "separate fields": f"name='0' to '{count - 1}'"}
+    raise ambiguous(source.path, f"its {count} bands", meanings)
+
+
+def _numbers(source: Source, values: np.ndarray, page: "TiffPage") -> np.ndarray:
+    """Return the numbers, unless they are just black and white."""
+    if (marker := page.tags.valueof(_NO_DATA)) is not None:
+        return np.ma.masked_array(values, is_marker(values, float(marker.replace(",", "."))))
+    if page.compression in _JPEG:
+        return labels_of(source, values[..., None], lossy=True)
+    if values.dtype.kind not in "bu" or source.format == "grey":
+        return values
+    white = 2**page.bitspersample - 1
+    if not ((values == 0) | (values == white)).all():
+        return values
+    inverted = page.photometric == _WHITE_IS_ZERO
+    if page.photometric == _PALETTE and page.colormap is not None:
+        inverted = bool(page.colormap[:, 0].sum() > page.colormap[:, white].sum())
+    return (values > 0) != inverted
