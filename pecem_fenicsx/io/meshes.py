@@ -10,7 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph, has_ptscotch
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from ..support.errors import InputError
@@ -165,7 +165,11 @@ def _distribute(
 ) -> Mesh:
     """Build the mesh from a slice of the arrays on each rank, which keeps the cells' numbers."""
     element = basix.ufl.element("Lagrange", kind, degree, shape=(points.shape[1],))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
+    # ParMETIS fails if the cells of a rank have no neighbours, as happens to cut-off cells.
+    split = graph.partitioner_scotch() if has_ptscotch else graph.partitioner()
+    partitioner = (
+        create_cell_partitioner(split, GhostMode.shared_facet, 2) if comm.size > 1 else None
+    )
     cells, points = (np.array_split(rows, comm.size)[comm.rank] for rows in (cells, points))
     return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 

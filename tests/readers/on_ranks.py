@@ -37,11 +37,16 @@ def check_axis_order(folder):
 
 
 def check_ranks_without_cells(folder):
-    domain = mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral)
+    if comm.rank == 0:
+        one = mesh.create_unit_square(MPI.COMM_SELF, 1, 1, mesh.CellType.quadrilateral)
+        with io.XDMFFile(one.comm, folder / "one.xdmf", "w") as file:
+            file.write_mesh(one)
+        (folder / "apart.data").write_text(DECK.format("1 0 1 0 0 1 0 1 " * 3))
+    domain, cell_tags, _, _ = read_mesh(folder / "one.xdmf")
     assert comm.allreduce(cell_field(domain, [[7]]).x.array.sum()) == 7
-    with io.XDMFFile(comm, folder / "one.xdmf", "w") as file:
-        file.write_mesh(domain)
-    assert comm.allreduce(len(read_mesh(folder / "one.xdmf").cell_tags.values)) == 1
+    assert comm.allreduce(len(cell_tags.values)) == 1
+    # No two of these cells share a face.
+    assert read_reservoir(folder / "apart.data").mesh.geometry.index_map().size_global == 8 * 23
 
 
 def check_tags(folder):

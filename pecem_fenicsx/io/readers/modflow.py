@@ -7,7 +7,7 @@ import numpy as np
 
 from ...support.errors import InputError
 from .files import require_count, require_size
-from .numbers import NUMBER
+from .numbers import NUMBER, line_breaks
 from .rows import Body, without_comments
 from .source import BLANKS, Source, words
 
@@ -33,11 +33,11 @@ def read_modflow(source: Source) -> np.ndarray:
     """Return the layers in the file's order, each times its factor."""
     source.require_no_name("a MODFLOW array")
     text, layers, total = without_comments(source.text), [], 0
-    records = _records(text)
+    records, line, previous = _records(text), 1, 0
     if any(word in text[: records[0].start()].upper() for word in ("BEGIN", "DELR")):
         raise InputError(f"{source.path} is a whole package. Copy one array to a file of its own.")
     for record, end in zip(records, [*(r.start() for r in records[1:]), len(text)], strict=True):
-        line = text.count("\n", 0, record.start(1)) + 1
+        line, previous = line + line_breaks(text[previous : record.start(1)]), record.start(1)
         layers.append(_layer(source, record, text[record.end() : end], line))
         require_size(source.path, [total := total + layers[-1].size])
     if source.shape is None:

@@ -1,7 +1,7 @@
 """Long runs of numbers in text, with Fortran's exponents (1D3) and repeat counts (4*0.5)."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,29 @@ def pieces(text: str, start: int = 0, whole_lines: bool = False) -> Iterator[tup
         start = end
 
 
+def line_breaks(text: str) -> int:
+    """Count the line breaks, several times quicker than `str.count` does."""
+    return int(np.count_nonzero(_codes(text) == ord("\n")))
+
+
+def blanked(text: str, comment: re.Pattern[str], marks: Sequence[str]) -> str:
+    """Remove comments, trying their slow pattern only on the pieces that hold one of the marks."""
+
+    def marked(piece: str, mark: str) -> bool:
+        if len(mark) == 1 or mark[0] not in piece:
+            return mark[0] in piece
+        codes = _codes(piece)
+        return bool(((codes[:-1] == ord(mark[0])) & (codes[1:] == ord(mark[1]))).any())
+
+    marks = [mark for mark in marks if mark[0] in text]
+    if not marks:
+        return text
+    return "".join(
+        comment.sub("", piece) if any(marked(piece, mark) for mark in marks) else piece
+        for _, piece in pieces(text, whole_lines=True)
+    )
+
+
 def word_starts(text: str) -> np.ndarray:
     """Return the position of each word in an ASCII text."""
     filled = np.frombuffer(f" {text}".encode("ascii"), np.uint8) > ord(" ")
@@ -54,10 +77,11 @@ def parse_runs(text: str, separator: str | None = None) -> Runs:
     text = text.replace("\n", separator or " ").replace("D", "e").replace("d", "e")
     if "*" not in text or separator:
         return Runs(_floats(text, separator), None)
-    text = f" {text} ".replace("\t", " ").replace("\xa0", " ").replace("* ", "*nan ")
-    text = text.replace(" *nan", " nan")
-    codes = np.frombuffer(text.encode("ascii"), np.uint8)
+    text = f" {text} ".replace("\t", " ").replace("\xa0", " ")
+    codes = _codes(text)
     stars = np.flatnonzero(codes == ord("*"))
+    if (codes[stars + 1] == ord(" ")).any():
+        return parse_runs(text.replace("* ", "*nan ").replace(" *nan", " nan"))
     spaced = text.replace("*", " ")
     numbers = _floats(spaced, None)
     repeated = np.searchsorted(word_starts(spaced), stars)
@@ -73,7 +97,7 @@ def parse_runs(text: str, separator: str | None = None) -> Runs:
 
 
 def parse_numbers(
-    path: object, text: str, line: int = 1, what: str = "the array", finite: bool = False
+    path: object, text: str, line: int | None = None, what: str = "the array", finite: bool = False
 ) -> list[Runs]:
     """Parse numbers between blanks, which start on `line` of a file, without yet repeating any."""
     found, total = [], 0
@@ -81,19 +105,24 @@ def parse_numbers(
         runs = _tried(piece, finite)
         if runs is None:
             word = next(w for w in re.finditer(r"\S+", piece) if _tried(w[0], finite) is None)
-            line += text.count("\n", 0, start + word.start())
+            if line is not None:
+                path = f"{path}, line {line + line_breaks(text[: start + word.start()])}"
             raise InputError(
-                f"{path}, line {line}: {what} needs a finite number, not {word[0][:40]!r}. "
+                f"{path}: {what} needs a finite number, not {word[0][:40]!r}. "
                 "Correct it, and check that the file is complete."
             )
         found.append(runs)
-        require_size(f"{path}, line {line}", [total := total + runs.size])
+        require_size(f"{path}: {what}", [total := total + runs.size])
     return found
 
 
 def joined(runs: list[Runs]) -> np.ndarray:
     """Return all the values after repeating."""
     return np.concatenate([np.empty(0), *(part.expanded() for part in runs)])
+
+
+def _codes(text: str) -> np.ndarray:
+    return np.frombuffer(text.encode(errors="replace"), np.uint8)
 
 
 def _floats(text: str, separator: str | None) -> np.ndarray:

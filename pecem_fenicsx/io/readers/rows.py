@@ -11,7 +11,7 @@ import numpy as np
 
 from ...support.errors import InputError
 from .files import require_size
-from .numbers import REPEAT, Runs, joined, parse_runs, pieces, word_starts
+from .numbers import REPEAT, Runs, blanked, joined, line_breaks, parse_runs, pieces, word_starts
 from .source import COMMENT_MARKS, Line, Source, lines
 
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//|--).*")
@@ -93,7 +93,7 @@ class Body:
         parts, line, total = [], self.line, 0
         for _, piece in pieces(self.text, whole_lines=True):
             parts.append(self._plain_rows(piece, line) or self._any_rows(piece, line))
-            line += piece.count("\n")
+            line += line_breaks(piece)
             require_size(self.path, [total := total + parts[-1].size])
         none = np.empty(0, dtype=int)
         return Rows(
@@ -213,12 +213,7 @@ class Body:
 
 def without_comments(text: str) -> str:
     """Blank the comments, and keep the lines."""
-    last = max(_last(text, mark) for mark in COMMENT_MARKS)
-    if last < 0:
-        return text
-    # Comments mostly stand at the top, so the search stops after the last.
-    end = text.find("\n", last)
-    return _COMMENT.sub("", text) if end < 0 else _COMMENT.sub("", text[:end]) + text[end:]
+    return blanked(text, _COMMENT, COMMENT_MARKS)
 
 
 def rows_from(
@@ -229,19 +224,20 @@ def rows_from(
     return Body(source.path, text, first.number, source.decimal, width).parse()
 
 
-def _last(text: str, mark: str) -> int:
-    # The search for one character is many times quicker than that for two.
-    return text.rfind(mark) if mark[0] in text else -1
-
-
 def _widths(piece: str, separator: str | None, runs: Runs) -> np.ndarray:
     """Count the values in each line of a piece."""
     codes = np.frombuffer(f"{piece}\n".encode("ascii"), np.uint8)
+    breaks = codes == ord("\n")
+    single = runs.counts is None and np.count_nonzero(breaks) == len(runs.values)
+    if single and np.count_nonzero(codes <= ord(" ")) == len(runs.values):
+        return np.ones(len(runs.values), dtype=int)
+    ends = np.flatnonzero(breaks)
     if separator:
-        marks = codes[(codes == ord(separator)) | (codes == ord("\n"))]
-        ends = np.flatnonzero(marks == ord("\n")) + 1
+        ends = np.searchsorted(np.flatnonzero(codes == ord(separator)), ends) + np.arange(
+            1, len(ends) + 1
+        )
     else:
-        ends = np.searchsorted(word_starts(piece), np.flatnonzero(codes == ord("\n")))
+        ends = np.searchsorted(word_starts(piece), ends)
     if ends[-1] != len(runs.values):
         raise ValueError("the words are not the values")
     if runs.counts is not None:

@@ -23,7 +23,8 @@ COMMENT_MARKS = ("#", "%", "!", "//", "--")
 
 _HEAD_BYTES = 4096
 _BYTES_AT_ONCE = 2**22
-_HEAD_LINES = 1200
+_HEAD_LINES = 5000
+_MOST_NUMERIC_LINES = 50
 _MOST_WRAPPERS = 3
 _BETWEEN_WORDS = re.compile(f"[{BLANKS}]+")
 _FILLED = re.compile(f"[^{BLANKS}]")
@@ -97,8 +98,14 @@ class Source:
 
     @cached_property
     def first_lines(self) -> list[Line]:
-        """The first lines that are not blank, among which a header must be."""
-        return list(islice(lines(self.text), _HEAD_LINES))
+        """The lines that are not blank, as far as a header may reach."""
+        found, numeric = [], 0
+        for line in islice(lines(self.text), _HEAD_LINES):
+            found.append(line)
+            numeric += line.text[:80].lstrip(BLANKS + "+-.")[:1].isdigit()
+            if numeric > _MOST_NUMERIC_LINES:
+                break
+        return found
 
     def require_no_name(self, kind: str) -> None:
         """Refuse `name` for a format that holds one array."""

@@ -74,6 +74,9 @@ class _File:
         self._path, data = source.path, source.data()
         appended = _APPENDED.search(data) if b"_" in data else None
         xml = data[: appended.start()] + b"</VTKFile>" if appended else source.text.lstrip()
+        if isinstance(xml, str):
+            # The XML parser makes a string of every line.
+            xml = xml.replace("\n", " ")
         self.root = ElementTree.fromstring(xml)
         self._appended = memoryview(data)[appended.end() if appended else 0 :]
         self._raw = appended is not None and b"raw" in appended[1]
@@ -83,17 +86,15 @@ class _File:
         """Return the `count` values of a DataArray."""
         name, storage = item.get("Name", "an array"), item.get("format", "ascii").lower()
         place = f"{self._path}: {name}"
+        text = "".join([item.text or "", *(child.tail or "" for child in item)])
         if storage == "ascii":
-            runs = parse_numbers(
-                place, "".join([item.text or "", *(c.tail or "" for c in item[:])])
-            )
+            runs = parse_numbers(self._path, text, None, name)
             require_count(place, sum(part.size for part in runs), count)
             return joined(runs)
         dtype = self._dtype(item.attrib["type"])
         if storage == "appended":
             stream = _Stream(self._appended[int(item.attrib["offset"]) :], not self._raw)
         else:
-            text = "".join([item.text or "", *(child.tail or "" for child in item)])
             stream = _Stream(memoryview("".join(text.split()).encode()), True)
         data = self._unpacked(stream, place, count * dtype.itemsize)
         require_count(place, len(data), count * dtype.itemsize, "bytes")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ....support.errors import InputError
 from ..files import MAX_INCLUDE_DEPTH, MAX_INCLUDES, require_bytes
-from ..numbers import NUMBER, REPEAT, Runs, parse_numbers
+from ..numbers import NUMBER, REPEAT, Runs, blanked, line_breaks, parse_numbers
 from ..source import Source
 
 Record = list[str | None]
@@ -27,7 +27,7 @@ _STARTS_A_RECORD = re.compile(
 )
 _NEXT_WORD = re.compile(r"(?:\s+|--.*)*+(.?)")
 _WORD_FIRST = re.compile(r"^[ \t]*(?!nan\b|inf\b)([a-z]\S*)", re.IGNORECASE | re.MULTILINE)
-_NUMERIC = dict.fromkeys(map(ord, "0123456789+-.,*eEdD \t\n\xa0"))
+_NUMERIC = b"0123456789+-.,*eEdD \t\n"
 
 
 @dataclass
@@ -127,12 +127,12 @@ class Scanner:
         if end < 0:
             raise self._unclosed(keyword, first - 1)
         numbers = text[start:end]
-        self._line, self._position = first + numbers.count("\n"), self._line_end(end) + 1
-        block = Block(
-            self.path, first, keyword, _COMMENT.sub("", numbers) if "-" in numbers else numbers
-        )
+        self._line, self._position = first + line_breaks(numbers), self._line_end(end) + 1
+        block = Block(self.path, first, keyword, blanked(numbers, _COMMENT, ["--"]))
         # Without its slash, an array would swallow the next keyword, needed or not.
-        if block.text.translate(_NUMERIC) and (word := _WORD_FIRST.search(block.text)):
+        if block.text.encode().translate(None, _NUMERIC) and (
+            word := _WORD_FIRST.search(block.text)
+        ):
             self._line = first + block.text.count("\n", 0, word.start())
             self.number(keyword, word[1])
         return block
