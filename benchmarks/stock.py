@@ -44,15 +44,23 @@ class Stages:
         if large:
             self.ksp.getPC().setFactorSolverType("mumps")
         # Large problems are only judged to about a percent, and their factors are dear.
-        self.rtol, self.contraction = (1e-7, 0.4) if large else (1e-10, 0.1)
+        self.rtol, self.contraction = (1e-6, 0.5) if large else (1e-10, 0.1)
         self.ksp.setOperators(self.matrix)
         self.load, self.change = self.matrix.createVecs()
         self.factored_for = None
 
     def _factor(self):
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self.jacobian, bcs=self.bcs)
-        self.matrix.assemble()
+        u = self.u.x.array
+        state = u.copy()
+        # Where the gradient vanishes, a p-Laplacian's Jacobian is 0 / 0. One beside it will do.
+        for nudge in 0.0, 1e-12:
+            u[:] = state + nudge * np.cos(np.arange(u.size) ** 2.0)
+            self.matrix.zeroEntries()
+            petsc.assemble_matrix(self.matrix, self.jacobian, bcs=self.bcs)
+            self.matrix.assemble()
+            if np.isfinite(self.matrix.getDiagonal().array).all():
+                break
+        u[:] = state
         self.factored_for = float(self.h.value)
 
     def _correction(self):
