@@ -103,7 +103,7 @@ def with_fewest_points(term: ufl.Integral, is_affine: Callable[[], bool]) -> lis
     """
     if set(term.metadata()) != {_DEGREE} or term.ufl_domain().ufl_cell().cellname not in _PLAIN:
         return [term]
-    lower, others, highest = [], [], term.metadata()[_DEGREE]
+    lower, others, highest = list[Expr](), list[Expr](), term.metadata()[_DEGREE]
     for addend in _addends(term.integrand()):
         is_lower = _is_polynomial(addend) and estimate_total_polynomial_degree(addend) < highest
         (lower if is_lower else others).append(addend)
