@@ -1,10 +1,10 @@
-"""Building the multiscale space."""
+"""Building the multiscale space: blocks, then their modes, then the basis."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
@@ -16,18 +16,21 @@ from ..problem.checks import (
     dirichlet_mask,
 )
 from ..support.errors import InputError
-from ..support.parallel import one_thread, shared_errors, summed, warn
+from ..support.parallel import anywhere, one_thread, shared_errors, summed, warn
 from ..support.progress import Progress
 from ..support.solvers import Options
 from .basis.basis import Basis, LocalBasis
-from .basis.direct import by_skeleton
+from .basis.direct import by_skeleton, is_truncated
 from .basis.functions import Numbering
-from .blocks.medium import WEIGHTS, Medium, block_matrices, stiffness_matrix
-from .blocks.owned import OwnedBlocks
-from .blocks.partition import cell_labels, make_partition
+from .basis.krylov import by_krylov
+from .blocks.medium import Medium, block_matrices, stiffness_matrix
+from .blocks.owned import Block, OwnedBlocks
 from .blocks.pieces import Pieces
-from .modes.auxiliary import Modes, Request, find_modes
+from .modes.auxiliary import Modes, find_modes
+from .modes.edges import find_rims
+from .modes.reduction import reduce_block
 from .multiscale import MultiscaleSpace
+from .plan import Plan, Wishes, make_plan
 
 _WORRYING_TRUNCATION = 0.02
 
@@ -36,10 +39,10 @@ def build_space(
     V: fem.FunctionSpace,
     kappa: object,
     *,
-    blocks: Sequence[int] | int | MeshTags,
+    blocks: Sequence[int] | int | MeshTags | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
     modes: int | Literal["auto"] = "auto",
-    extra_modes: int = 3,
+    extra_modes: int | Literal["auto"] = "auto",
     layers: int | Literal["auto"] | None = "auto",
     weight: Literal["kappa", "partition"] = "kappa",
     mode_boundary: Literal["natural", "zero"] = "natural",
@@ -53,105 +56,139 @@ def build_space(
         V: The fine space: scalar Lagrange elements.
         kappa: A number, a function, a UFL expression, or a diagonal or full tensor. It may be
             zero in some cells or directions.
-        blocks: A count per axis (x first), one count (a graph partition), or cell tags.
+        blocks: A count per axis (x first), one count (a graph partition), or cell tags. By default
+            they suit the mesh and the medium, and a large mesh gets a small, rough space, to which
+            a run adds what it lacks.
         bcs: The Dirichlet conditions. Only their dofs matter here, not their values.
-        modes: Functions of V_H1 per block. "auto" gives each channel one, and at least three.
-        extra_modes: Functions of V_H2 per block. Zero gives plain CEM.
+        modes: Functions of V_H1 per block. With given blocks, "auto" gives each channel one, and
+            at least three.
+        extra_modes: Functions of V_H2 per block; zero gives plain CEM. With given blocks, "auto"
+            is three.
         layers: Layers of blocks around each function; None for no truncation. "auto" truncates
             only large spaces, and only where that does no harm.
         weight: The weight of the first eigenproblem: "kappa" for kappa / H^2, or "partition"
             for kappa sum |grad chi|^2.
         mode_boundary: The first eigenproblem's condition on the boundary of the block.
-        petsc_options: `eps_...` for SLEPc's local eigensolvers, and `block_ksp_...` and
-            `block_pc_...` for the solves inside them.
+        petsc_options: `eps_...` for SLEPc's local eigensolvers, `block_ksp_...` and `block_pc_...`
+            for the solves on a block, and `ksp_...` and `pc_...` for those on the whole mesh.
         petsc_options_prefix: The prefix of those solvers in PETSc's options database.
         progress: Whether to show progress bars; by default, on a terminal only.
     """
     check_space(V)
-    _check_options(modes, extra_modes, layers, weight, mode_boundary)
-    kappa = as_coefficient(V, "kappa", kappa)
-    check_positive(V, "kappa", kappa, allow_zero=True)
+    wishes = Wishes(blocks, modes, extra_modes, layers, weight, mode_boundary)
     petsc = Options.checked(petsc_options, petsc_options_prefix)
-    conditions = as_conditions(V, bcs)
-    labels = cell_labels(V.mesh, blocks)
-    options = {
-        "blocks": "tags" if isinstance(blocks, MeshTags) else np.asarray(blocks).tolist(),
-        "modes": modes if modes == "auto" else int(modes),
-        "extra_modes": int(extra_modes),
-        "layers": int(layers) if isinstance(layers, Integral) else layers,
-        "weight": weight,
-        "mode_boundary": mode_boundary,
-    }
+    kappa, conditions = as_coefficient(V, "kappa", kappa), as_conditions(V, bcs)
+    check_positive(V, "kappa", kappa, allow_zero=True)
     watch = Progress(V.mesh.comm, progress)
     with one_thread():
         with watch.stage("blocks"):
             medium = Medium.survey(V.mesh, kappa)
-            pieces = Pieces(V, make_partition(V.mesh, labels))
-            fixed = dirichlet_mask(V, conditions)[pieces.dofs]
-            stiffness, weighted, mass = block_matrices(pieces, medium, weight)
-            owned = OwnedBlocks(pieces, fixed, [stiffness, weighted, mass])
-            del weighted
-        fewest, most = (3, np.inf) if modes == "auto" else (modes, modes)
-        request = Request(fewest, most, extra_modes, mode_boundary == "natural", petsc, True)
+            plan = make_plan(V, medium, wishes, petsc)
+            cut = _cut_into_blocks(V, medium, conditions, plan)
         with watch.stage("eigenproblems"):
-            found, numbering = _find_modes(owned, request, watch)
-        energy = medium.block_energy(V.mesh.comm.allreduce(mass.sum()) / pieces.partition.count)
-        bases, truncated, lost = by_skeleton(
-            owned, owned.blocks, found, numbering, options["layers"], energy, watch
-        )
-        spread = owned.spread((basis.vectors, basis[1:]) for basis in bases)
-        basis = Basis.from_pieces([LocalBasis(v, *rest) for v, rest in spread], numbering.size)
-        if medium.floor:
-            stiffness = stiffness_matrix(pieces, kappa)
+            found = _find_modes(cut.owned, plan, watch)
+        with watch.stage("basis"):
+            basis, truncation_error = _make_basis(cut, found, medium, plan, watch)
+
+        pieces, numbering = cut.owned.pieces, found.numbering
+        truncated = plan.route != "krylov" and is_truncated(plan.layers, numbering.size)
+        stiffness = stiffness_matrix(pieces, kappa) if medium.floor else cut.stiffness
         space = MultiscaleSpace(
-            V, kappa, options, truncated, lost, pieces, fixed, stiffness, found, numbering, basis
-        )
+            V, kappa, plan.options, truncated, truncation_error,
+            pieces, cut.fixed, stiffness, found.modes, numbering, basis,
+        )  # fmt: skip
         with watch.stage("projection"):
             space.projected_stiffness = space.projections.project(stiffness)
-            space.projected_mass = space.projections.project(mass)
+            space.projected_mass = space.projections.project(cut.mass)
     space.seconds = dict(watch.seconds)
-    if space.truncation_error > _WORRYING_TRUNCATION:
+    if truncation_error > _WORRYING_TRUNCATION:
         warn(
             V.mesh.comm,
             f"With layers={layers}, truncation alone may cause an energy error of about "
-            f'{space.truncation_error:.0%}. Use layers="auto", or more layers.',
+            f'{truncation_error:.0%}. Use layers="auto", or more layers.',
         )
     return space
 
 
-def _check_options(
-    modes: object, extra_modes: object, layers: object, weight: object, boundary: object
-) -> None:
-    def at_least(value: object, lowest: int) -> bool:
-        return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= lowest
+class _Cut(NamedTuple):
+    """The blocks, and by broken dof: the Dirichlet dofs, a, the L2 product and the size of s."""
 
-    for name, value, valid, wanted in (
-        ("modes", modes, modes == "auto" or at_least(modes, 1), 'a positive count or "auto"'),
-        ("extra_modes", extra_modes, at_least(extra_modes, 0), "a count, zero or more"),
-        ("layers", layers, layers in ("auto", None) or at_least(layers, 1),
-         'a positive count, None or "auto"'),
-        ("weight", weight, weight in WEIGHTS, '"kappa" or "partition"'),
-        ("mode_boundary", boundary, boundary in ("natural", "zero"), '"natural" or "zero"'),
-    ):  # fmt: skip
-        if not valid:
-            raise InputError(f"{name} must be {wanted}, not {value!r}.")
+    owned: OwnedBlocks
+    fixed: np.ndarray
+    stiffness: scipy.sparse.csr_array
+    mass: scipy.sparse.csr_array
+    weights: np.ndarray
 
 
-def _find_modes(
-    owned: OwnedBlocks, request: Request, watch: Progress
-) -> tuple[list[Modes], Numbering]:
-    """Each owned block's modes, and the functions that they give."""
-    room = max(owned.comm.allgather(max((len(b.interior) for b in owned.blocks), default=0)))
+class _Found(NamedTuple):
+    """The modes of the owned blocks, or of their reduced forms, which have these values Q."""
+
+    blocks: list[Block]
+    values: list[np.ndarray]
+    modes: list[Modes]
+    numbering: Numbering
+
+
+def _cut_into_blocks(
+    V: fem.FunctionSpace, medium: Medium, bcs: list[fem.DirichletBC], plan: Plan
+) -> _Cut:
+    pieces = Pieces(V, plan.partition)
+    fixed = dirichlet_mask(V, bcs)[pieces.dofs]
+    stiffness, weighted, mass = block_matrices(pieces, medium, str(plan.options["weight"]))
+    owned = OwnedBlocks(pieces, fixed, [stiffness, weighted, mass])
+    return _Cut(owned, fixed, stiffness, mass, weighted.diagonal())
+
+
+def _find_modes(owned: OwnedBlocks, plan: Plan, watch: Progress) -> _Found:
+    request, comm = plan.request, owned.comm
+    room = max(comm.allgather(max((len(b.interior) for b in owned.blocks), default=0)))
     wanted = request.fewest + request.extra if request.fewest == request.most else 1
     if wanted > room:
         raise InputError(
             f"{wanted} modes a block were asked for, but even the largest block has only {room} "
             "interior dofs to hold them. Use fewer blocks, fewer modes or a finer mesh."
         )
-    modes, counts = [], np.zeros((2, owned.pieces.partition.count), int)
-    with shared_errors(owned.comm):
-        for block in watch.over(owned.blocks, "eigenproblems"):
-            modes.append(found := find_modes(block, request))
-            counts[:, block.index] = found.first, len(found.constraints) - found.first
+    with watch.stage("edges"):
+        rims = find_rims(owned, request.petsc) if plan.route == "reduced" else []
+    blocks, values, modes = list(owned.blocks), [], []
+    counts = np.zeros((2, plan.partition.count), int)
+    with shared_errors(comm):
+        for place, block in enumerate(watch.over(owned.blocks, "eigenproblems")):
+            if rims:
+                with watch.stage("reduction"):
+                    most = int(request.most) + request.extra
+                    blocks[place], Q = reduce_block(block, rims[place], most, request.petsc)
+                    values.append(Q)
+            modes.append(its := find_modes(blocks[place], request))
+            counts[:, block.index] = its.first, len(its.constraints) - its.first
             block.masses = []
-    return modes, Numbering.from_counts(*summed(owned.comm, counts))
+    numbering = Numbering.from_counts(*summed(comm, counts))
+    plan.require_memory(numbering.size)
+    return _Found(blocks, values, modes, numbering)
+
+
+def _make_basis(
+    cut: _Cut, found: _Found, medium: Medium, plan: Plan, watch: Progress
+) -> tuple[Basis, float]:
+    """R, and the energy error of its truncation."""
+    owned, request = cut.owned, plan.request
+    if plan.route == "krylov":
+        constants = request.rough and request.natural and not anywhere(owned.comm, cut.fixed.any())
+        return by_krylov(
+            owned, cut.fixed, cut.stiffness, cut.weights, found.modes, found.numbering,
+            plan.rtol, constants, request.petsc, watch,
+        ), 0.0  # fmt: skip
+    energy = medium.block_energy(owned.comm.allreduce(cut.mass.sum()) / plan.partition.count)
+    bases, truncation_error = by_skeleton(
+        owned, found.blocks, found.modes, found.numbering, plan.layers, energy, watch
+    )
+    for place, Q in enumerate(found.values):
+        vectors, functions, coefficients = bases[place]
+        bases[place] = LocalBasis(Q, functions, vectors @ coefficients)
+    found.values.clear()
+    # Each is let go as it is sent, to hold the memory down.
+    leaving = (bases.pop(0) for _ in owned.blocks)
+    spread = owned.spread((basis.vectors, basis[1:]) for basis in leaving)
+    by_piece = [LocalBasis(vectors, *rest) for vectors, rest in spread]
+    del spread
+    return Basis.from_pieces(by_piece, found.numbering.size), truncation_error

@@ -12,6 +12,7 @@ from ..support.errors import StorageError
 from ..support.keys import cell_keys
 from ..support.parallel import look_up, positions, shared_errors
 from .basis.basis import Basis, LocalBasis
+from .basis.distributed import DistributedBasis
 from .basis.functions import Numbering
 from .blocks.medium import stiffness_matrix
 from .blocks.partition import make_partition
@@ -72,9 +73,17 @@ def load_space(
         for block in np.flatnonzero(pieces.partition.owners == comm.rank):
             (arrays,) = archive.read(f"modes {block}")
             modes.append(Modes(first=int(numbering.first[block]), **arrays))
+    if header["options"].get("route") == "krylov":
+        values = np.zeros((pieces.size, numbering.size), order="F")
+        for own in pieces.rows:
+            vectors, functions, coefficients = local.pop(0)
+            values[own, functions] = vectors @ coefficients
+        basis: Basis = DistributedBasis.from_rows(pieces, values)
+    else:
+        basis = Basis.from_pieces(local, numbering.size)
     return MultiscaleSpace(
         V, kappa, header["options"], header["truncated"], header["truncation_error"],
-        pieces, fixed, stiffness, modes, numbering, Basis.from_pieces(local, numbering.size),
+        pieces, fixed, stiffness, modes, numbering, basis,
     )  # fmt: skip
 
 

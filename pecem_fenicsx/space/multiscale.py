@@ -20,11 +20,11 @@ from .basis.condensation import condense
 from .basis.constrained import ConstrainedSolver
 from .basis.functions import Numbering
 from .basis.projections import Multiple, ProjectionCache
-from .blocks.medium import mass_matrix
+from .blocks.medium import Medium, block_matrices, mass_matrix
 from .blocks.owned import OwnedBlocks
 from .blocks.pieces import Pieces
 from .inspection import BlockView, view_block
-from .modes.auxiliary import Modes
+from .modes.auxiliary import Modes, Request, find_modes
 from .saving import save_space
 
 # Past this many functions, sparse distributed matrices beat dense ones on every rank.
@@ -158,7 +158,8 @@ class MultiscaleSpace:
     @cached_property
     def owned(self) -> OwnedBlocks:
         """This rank's blocks. A loaded space gathers them only when it needs them."""
-        return OwnedBlocks(self.pieces, self.fixed, [self.fine_stiffness])
+        medium, weight = Medium.survey(self.V.mesh, self.kappa), str(self.options["weight"])
+        return OwnedBlocks(self.pieces, self.fixed, block_matrices(self.pieces, medium, weight))
 
     @cached_property
     def constrained(self) -> ConstrainedSolver:
@@ -167,7 +168,14 @@ class MultiscaleSpace:
         condensed, modes = {}, []
         with shared_errors(self.pieces.comm):
             for block, stored in pairs:
-                modes.append(stored.ordered_as(block.keys))
+                if self.options.get("route") == "reduced":
+                    extra = len(stored.constraints) - stored.first
+                    modes.append(
+                        find_modes(block, Request(stored.first, stored.first, extra, True))
+                    )
+                else:
+                    modes.append(stored.ordered_as(block.keys))
+                block.masses = []
                 condensed[block.index] = condense(block, modes[-1])
         return ConstrainedSolver(self.owned, modes, condensed)
 

@@ -130,7 +130,7 @@ class Basis:
             local[part - piece.start]
             for local, part, piece in zip(self.vectors, chosen, self.rows, strict=False)
         ]
-        return replace(self, vectors=vectors, extra=self.extra[rows])
+        return Basis(vectors, self.groups, self.count, self.extra[rows])
 
     def to_local(self, coarse: np.ndarray) -> np.ndarray:
         """C c."""
@@ -149,14 +149,14 @@ class Basis:
         """diag(Q_K) y."""
         fine = np.empty((len(self.extra), *local.shape[1:]))
         for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
-            vectors.dot(local[columns], fine[rows])
+            np.matmul(vectors, local[columns], out=fine[rows])
         return fine
 
     def moments(self, fine: np.ndarray) -> np.ndarray:
         """diag(Q_K)^T r."""
         local = np.empty((self._columns[-1].stop if self.vectors else 0, *fine.shape[1:]))
         for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
-            vectors.T.dot(fine[rows], local[columns])
+            np.matmul(vectors.T, fine[rows], out=local[columns])
         return local
 
     def prolong(self, coarse: np.ndarray) -> np.ndarray:

@@ -14,10 +14,6 @@ import numpy as np
 from ..blocks.owned import Block
 from ..modes.auxiliary import Modes
 
-# A constraint that the interior can hardly meet becomes a penalty of at most this relative size.
-# Without truncation the span is the same.
-_STIFFEST_PENALTY = 1e6
-
 
 @dataclass(frozen=True)
 class Condensed:
@@ -59,13 +55,17 @@ class Condensed:
 
 
 def condense(block: Block, modes: Modes) -> Condensed:
-    """Condense a block onto its skeleton dofs."""
+    """Condense a block onto its skeleton dofs.
+
+    A constraint that the interior can hardly meet becomes a penalty. Without truncation the span
+    is the same.
+    """
     interior, skeleton = block.interior, block.skeleton
     rows, count = modes.constraints, len(modes.constraints)
     products = block.interior_factor.inverse_between(rows[:, interior].T, block.coupling)
     scale = np.sqrt(modes.energies)
     values, vectors = np.linalg.eigh(products[:count, :count] * scale * scale[:, None])
-    lift = np.maximum(1 / _STIFFEST_PENALTY - values, 0)
+    lift = np.maximum(1 / block.stiffest_penalty - values, 0)
     vectors = vectors / scale[:, None]
     return Condensed(
         keys=block.keys[skeleton],

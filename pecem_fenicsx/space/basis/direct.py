@@ -1,7 +1,6 @@
 """The basis by way of the skeleton: condense each block, solve between them, and extend."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +19,9 @@ from .skeleton import WholeSkeleton
 LARGEST_UNTRUNCATED = 5000
 
 
-class BlockBases(NamedTuple):
-    """R on each owned block; whether it was truncated, and the energy error that this adds."""
-
-    bases: list[LocalBasis]
-    truncated: bool
-    truncation_error: float
+def is_truncated(layers: int | str | None, functions: int) -> bool:
+    """Whether the functions will be confined to patches."""
+    return functions > LARGEST_UNTRUNCATED if layers == "auto" else layers is not None
 
 
 def by_skeleton(
@@ -36,8 +32,8 @@ def by_skeleton(
     layers: int | str | None,
     block_energy: float,
     watch: Progress,
-) -> BlockBases:
-    """The functions on `blocks`: the owned ones, or what stands in for them."""
+) -> tuple[list[LocalBasis], float]:
+    """R on the owned blocks or on their reduced forms, and the energy error of its truncation."""
     comm, partition = owned.comm, owned.pieces.partition
     work = {block.index: (block, its) for block, its in zip(blocks, modes, strict=True)}
     condensed: dict[int, Condensed] = {}
@@ -45,7 +41,7 @@ def by_skeleton(
         for index in watch.over(list(work), "condensation"):
             condensed[index] = condense(*work[index])
 
-    truncated = numbering.size > LARGEST_UNTRUNCATED if layers == "auto" else layers is not None
+    truncated = is_truncated(layers, numbering.size)
     traces: Iterable[Traces]
     with watch.stage("skeleton"):
         if truncated:
@@ -67,6 +63,4 @@ def by_skeleton(
             )
             bases[part.block] = LocalBasis(vectors, part.functions, coefficients)
             block.drop_factors()
-    return BlockBases(
-        [bases[index] for index in work], truncated, float(np.sqrt(lost / (1 + lost)))
-    )
+    return [bases[index] for index in work], float(np.sqrt(lost / (1 + lost)))

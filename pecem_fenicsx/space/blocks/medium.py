@@ -27,6 +27,7 @@ class Medium:
         floor: Where kappa has zeros, the small number that the build adds to it; else zero.
         typical: The geometric mean of its positive values along each axis.
         harmonic: Its harmonic mean, below which no effective conductivity lies.
+        most: Its largest value.
     """
 
     mesh: Mesh
@@ -34,6 +35,7 @@ class Medium:
     floor: float
     typical: np.ndarray
     harmonic: float
+    most: float
 
     @classmethod
     def survey(cls, mesh: Mesh, kappa: Coefficient) -> "Medium":
@@ -60,7 +62,9 @@ class Medium:
         floor = float(max(1e-6 * least, 1e-10 * most)) if singular else 0.0
         logarithms, positive = summed(mesh.comm, by_axis)
         typical = np.where(positive > 0, np.exp(logarithms / np.maximum(positive, 1)), floor)
-        return cls(mesh, kappa, floor, typical, count / (resistance + (dead and dead / floor)))
+        return cls(
+            mesh, kappa, floor, typical, count / (resistance + (dead and dead / floor)), most
+        )
 
     @property
     def definite(self) -> Coefficient:

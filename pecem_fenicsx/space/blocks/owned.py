@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Block:
         stiffness: The matrix of a_K(u, v), the integral of kappa grad u . grad v over K.
         masses: The matrices of s_K and of the L2 product, while the space is being built.
         sources: For each of its pieces, the rank and the places of the piece's dofs.
+        stiffest_penalty: On a constraint, relative to the energy of its mode.
     """
 
     index: int
@@ -45,6 +47,7 @@ class Block:
     stiffness: scipy.sparse.csr_array
     masses: list[scipy.sparse.csr_array]
     sources: list[tuple[int, np.ndarray]]
+    stiffest_penalty: float = 1e6
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -52,6 +55,13 @@ class Block:
         axes = self.points.T.copy()
         axes -= axes.min(axis=1, keepdims=True)
         return axes / np.maximum(axes.max(axis=1, keepdims=True), 1e-12)
+
+    def polynomials(self, count: int) -> np.ndarray:
+        """Those of lowest degree on its dofs, one a column: products of Chebyshev's."""
+        axes = [2 * axis - 1 for axis in self.coordinates if axis.max() > 0.5]
+        degrees = sorted(product(range(count), repeat=len(axes)), key=sum)[:count]
+        factors = [np.polynomial.chebyshev.chebvander(axis, sum(degrees[-1])) for axis in axes]
+        return np.prod([f[:, d] for f, d in zip(factors, np.transpose(degrees), strict=True)], 0)
 
     @cached_property
     def skeleton(self) -> np.ndarray:

@@ -15,14 +15,13 @@ from ...support.parallel import positions
 from ...support.solvers import Options
 from ..blocks.factors import Inverse, inverse_of
 from ..blocks.owned import Block, among
-from .eigen import Pencil, lowest_eigenpairs
+from .eigen import Pencil, canonical, lowest_eigenpairs, whole_clusters
+from .rough import rough_eigenpairs
 
 # A channel's eigenvalue is near 1 / contrast; the first one of a uniform block is pi^2.
 CHANNEL_EIGENVALUE = 2.0
 # The shift keeps a_K definite, since constants have no energy. A small one parts the channels.
 _SHIFT = 0.01
-_REPEATED = 2e-8
-_INDISTINCT = 1e-6
 _DEPENDENT = 1e-4
 
 
@@ -37,6 +36,7 @@ class Request:
         natural: Whether psi is free on dK, rather than zero.
         petsc: The user's options: `eps_...` for SLEPc, and `block_...` for its factors.
         keep_factors: Whether the block keeps the factors of its interior, for the skeleton.
+        rough: Whether `fewest` modes of a digit or so will do.
     """
 
     fewest: int
@@ -45,6 +45,7 @@ class Request:
     natural: bool
     petsc: Options = field(default_factory=Options)
     keep_factors: bool = False
+    rough: bool = False
 
 
 class Eigenpairs(NamedTuple):
@@ -93,13 +94,15 @@ def find_modes(block: Block, request: Request) -> Modes:
 def solve_eigenproblems(block: Block, request: Request) -> tuple[Eigenpairs, Eigenpairs]:
     """The pairs (lambda, psi), orthonormal in s_K, and (mu, xi), orthonormal in L2."""
     weighted, plain = block.masses
+    x, y, z = block.coordinates
+    marker = np.exp(1.1 * x + 1.9 * y**2 + 0.7 * z**3 + 0.6 * x * y + 1.3 * y * z) * ~block.fixed
     lambdas, psi = _first_modes(block, request)
-    psi = _canonical(block, weighted, lambdas + 1, psi)
+    psi = canonical(weighted, marker, lambdas + 1, psi)
     constraints = (weighted @ psi).T
     count = _independent((constraints / np.sqrt(weighted.diagonal()))[:, block.interior])
     lambdas, psi = lambdas[:count], psi[:, :count]
     mus, xi = _second_modes(block, constraints[:count], request)
-    return Eigenpairs(lambdas, psi), Eigenpairs(mus, _canonical(block, plain, mus, xi))
+    return Eigenpairs(lambdas, psi), Eigenpairs(mus, canonical(plain, marker, mus, xi))
 
 
 def _first_modes(block: Block, request: Request) -> Eigenpairs:
@@ -107,12 +110,17 @@ def _first_modes(block: Block, request: Request) -> Eigenpairs:
         channels = int((shifted - _SHIFT < CHANNEL_EIGENVALUE).sum())
         count = int(np.clip(channels, request.fewest, request.most))
         # The interior must be able to meet every constraint.
-        return _whole_clusters(shifted - _SHIFT + 1, count, len(block.interior))
+        return whole_clusters(shifted - _SHIFT + 1, count, len(block.interior))
 
     dofs = np.flatnonzero(~block.fixed) if request.natural else block.interior
     weighted = among(block.masses[0], dofs)
-    inverse = inverse_of(among(block.stiffness, dofs) + _SHIFT * weighted, request.petsc)
-    shifted, vectors = lowest_eigenpairs(Pencil(inverse, weighted, len(dofs)), keep, request.petsc)
+    stiffness = among(block.stiffness, dofs) + _SHIFT * weighted
+    if request.rough and len(block.interior) > 100 * request.fewest:
+        guesses = block.polynomials(request.fewest)[dofs]
+        shifted, vectors = rough_eigenpairs(stiffness, weighted, guesses, request.petsc)
+    else:
+        pencil = Pencil(inverse_of(stiffness, request.petsc), weighted, len(dofs))
+        shifted, vectors = lowest_eigenpairs(pencil, keep, request.petsc)
     return Eigenpairs(shifted - _SHIFT, _extended(block, dofs, vectors))
 
 
@@ -134,7 +142,7 @@ def _second_modes(block: Block, constraints: np.ndarray, request: Request) -> Ei
 
     pencil = Pencil(constrained_inverse, among(block.masses[1], dofs), rank)
     values, vectors = lowest_eigenpairs(
-        pencil, lambda found: _whole_clusters(found, request.extra, rank), request.petsc
+        pencil, lambda found: whole_clusters(found, request.extra, rank), request.petsc
     )
     return Eigenpairs(values, _extended(block, dofs, vectors))
 
@@ -153,26 +161,3 @@ def _extended(block: Block, dofs: np.ndarray, vectors: np.ndarray) -> np.ndarray
     extended = np.zeros((len(block.keys), vectors.shape[1]))
     extended[dofs] = vectors
     return extended
-
-
-def _whole_clusters(values: np.ndarray, count: int, most: int) -> int:
-    """Raise the count until it does not cut a repeated eigenvalue."""
-    while 0 < count < len(values) and values[count] - values[count - 1] < _REPEATED * values[count]:
-        count += 1
-    return min(count, most)
-
-
-def _canonical(
-    block: Block, mass: scipy.sparse.csr_array, values: np.ndarray, vectors: np.ndarray
-) -> np.ndarray:
-    """Fix the signs, and the basis of each repeated eigenvalue, which rounding would choose."""
-    x, y, z = block.coordinates
-    # Any function with no symmetry would do.
-    marker = np.exp(1.1 * x + 1.9 * y**2 + 0.7 * z**3 + 0.6 * x * y + 1.3 * y * z)
-    marker[block.fixed] = 0
-    cuts = np.flatnonzero(np.diff(values) > _INDISTINCT * values[1:]) + 1
-    for cluster in np.split(np.arange(len(values)), cuts):
-        if len(cluster) > 1:
-            moments = vectors[:, cluster].T @ (mass @ (marker[:, None] * vectors[:, cluster]))
-            vectors[:, cluster] = vectors[:, cluster] @ np.linalg.eigh(moments + moments.T)[1]
-    return vectors * np.where((mass @ marker) @ vectors < 0, -1, 1)

@@ -1,7 +1,6 @@
 """The lowest eigenpairs of a block's pencil, by SLEPc, with no copy of a repeated one missed."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,18 +10,19 @@ import scipy.sparse
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ...support.errors import InputError, PecemError
 from ...support.linalg import Matrix
-from ...support.solvers import Options, Settings, configured
+from ...support.solvers import Options, Settings
 from ..blocks.factors import Inverse
+from .slepc import Pairs, as_vec, converged_pairs, eigenvectors, set_up, solve
 
 _LARGEST_DENSE = 150
 _TOLERANCE = 1e-8
 # Enough to tell whether the next eigenvalue is near the last one kept.
 _SCREENING_TOLERANCE = 1e-3
 _DIVIDE_AND_CONQUER = 2
+_REPEATED = 2e-8
+_INDISTINCT = 1e-6
 
-type Pairs = tuple[np.ndarray, np.ndarray]
 # Says how many of some ascending eigenvalues are wanted; it may ask for more than it is shown.
 type Keep = Callable[[np.ndarray], int]
 
@@ -59,40 +59,6 @@ def lowest_eigenpairs(pencil: Pencil, keep: Keep, petsc: Options) -> Pairs:
     return values[:count], vectors[:, :count] / scale
 
 
-@contextmanager
-def _configured(solver: SLEPc.EPS, petsc: Options, defaults: Settings) -> Iterator[None]:
-    try:
-        with configured(solver, petsc, defaults):
-            yield
-    except SystemError as error:
-        # Some builds of slepc4py wrap PETSc's errors in this one.
-        if not (petsc.values and isinstance(error.__cause__, PETSc.Error)):
-            raise
-        raise InputError(
-            f"SLEPc cannot solve with petsc_options={dict(petsc.values)}: "
-            f"{str(error.__cause__).splitlines()[-1]}. Correct them, or leave them out."
-        ) from error
-
-
-def _solve(solver: SLEPc.EPS, wanted: int) -> None:
-    solver.solve()
-    if solver.getConvergedReason() <= 0 or solver.getConverged() < wanted:
-        raise PecemError(
-            f"A local eigenproblem converged for only {solver.getConverged()} of {wanted} modes, "
-            f"in {solver.getIterationNumber()} iterations. Raise eps_max_it or eps_ncv in "
-            "petsc_options, or try other blocks."
-        )
-
-
-def _vectors(solver: SLEPc.EPS, count: int) -> np.ndarray:
-    work = solver.getOperators()[0].createVecRight()
-    vectors = np.empty((work.getSize(), count))
-    for index in range(count):
-        solver.getEigenvector(index, work)
-        vectors[:, index] = work.array_r
-    return vectors
-
-
 def _by_lapack(pencil: Pencil, keep: Keep, petsc: Options) -> Pairs:
     """With M = L L^T, the 1 / mu are the eigenvalues of L^T K^-1 L."""
     size = pencil.mass.shape[0]
@@ -104,17 +70,16 @@ def _by_lapack(pencil: Pencil, keep: Keep, petsc: Options) -> Pairs:
     operator = PETSc.Mat().createDense((size, size), array=matrix + matrix.T, comm=PETSc.COMM_SELF)
     solver.setOperators(operator)
     solver.getDS().setMethod(_DIVIDE_AND_CONQUER)
-    with _configured(solver, petsc, {}):
+    with set_up(solver, petsc, {}):
         solver.setType(SLEPc.EPS.Type.LAPACK)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         solver.getST().setType(SLEPc.ST.Type.SHIFT)
-        _solve(solver, pencil.rank)
+        solve(solver, pencil.rank)
     inverses = np.array([solver.getEigenvalue(index).real / 2 for index in range(pencil.rank)])
     values = 1 / np.maximum(inverses, 1e-16 * inverses[0])
     count = min(keep(values), pencil.rank)
-    vectors = responses @ _vectors(solver, count) * values[:count]
-    solver.destroy()
+    vectors = responses @ eigenvectors(solver, count) * values[:count]
     return values, vectors
 
 
@@ -168,9 +133,6 @@ def _krylov_schur(
 ) -> Pairs:
     """At least `wanted` pairs that are M-orthogonal to the known vectors."""
 
-    def as_vec(values: np.ndarray) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(values.copy(), comm=PETSc.COMM_SELF)
-
     mass = Matrix.from_rows(pencil.mass, MPI.COMM_SELF).mat
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     # With no shift, shift-and-invert touches the first matrix only through the preconditioner.
@@ -178,7 +140,7 @@ def _krylov_schur(
     solver.setInitialSpace([as_vec(start)])
     if known.size:
         solver.setDeflationSpace([as_vec(vector) for vector in known.T])
-    with _configured(solver, petsc, {"eps_max_it": 500, **tuning}):
+    with set_up(solver, petsc, {"eps_max_it": 500, **tuning}):
         # What follows says which problem is solved, so no option may change it.
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         solver.setTarget(0.0)
@@ -194,8 +156,26 @@ def _krylov_schur(
         linear.setType(PETSc.KSP.Type.PREONLY)
         linear.getPC().setType(PETSc.PC.Type.PYTHON)
         linear.getPC().setPythonContext(_Preconditioner(pencil.inverse))
-        _solve(solver, wanted)
-    count = solver.getConverged()
-    pairs = np.array([solver.getEigenvalue(n).real for n in range(count)]), _vectors(solver, count)
-    solver.destroy()
-    return pairs
+        return converged_pairs(solver, wanted)
+
+
+def whole_clusters(values: np.ndarray, count: int, most: int) -> int:
+    """Raise the count until it does not cut a repeated eigenvalue."""
+    while 0 < count < len(values) and values[count] - values[count - 1] < _REPEATED * values[count]:
+        count += 1
+    return min(count, most)
+
+
+def canonical(
+    mass: scipy.sparse.csr_array, marker: np.ndarray, values: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """Fix the signs, and the basis of each repeated eigenvalue, which rounding would choose.
+
+    The marker is any function with no symmetry.
+    """
+    cuts = np.flatnonzero(np.diff(values) > _INDISTINCT * values[1:]) + 1
+    for cluster in np.split(np.arange(len(values)), cuts):
+        if len(cluster) > 1:
+            moments = vectors[:, cluster].T @ (mass @ (marker[:, None] * vectors[:, cluster]))
+            vectors[:, cluster] = vectors[:, cluster] @ np.linalg.eigh(moments + moments.T)[1]
+    return vectors * np.where((mass @ marker) @ vectors < 0, -1, 1)

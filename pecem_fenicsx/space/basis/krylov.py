@@ -1,0 +1,160 @@
+"""The basis by way of PETSc's KSP: one solve on the whole mesh for each function.
+
+With B_1 the constraints of V_aux,1, W positive weights and K = A + B_1^T W B_1, the columns of
+X = K^-1 B^T span V_H, and those of B_1 span V_H1. So, with no truncation,
+
+    phi = X_1 (B_1 X_1)^-1,    zeta = X (B X)^-1 [0; I].
+
+K is never assembled. Its preconditioner is that of A plus the diagonal of s.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ...support.errors import PecemError
+from ...support.linalg import Matrix
+from ...support.parallel import lasting, summed
+from ...support.progress import Progress
+from ...support.solvers import Options, beneath, configured, fine_defaults
+from ..blocks.owned import OwnedBlocks
+from ..blocks.pieces import Pieces
+from ..modes.auxiliary import Modes
+from .distributed import DistributedBasis, Scratch, block_diagonal, dense_matrix
+from .functions import Numbering
+
+_BATCH = 20_000
+
+
+class _Penalised:
+    """K, from P = A + diag(shift)."""
+
+    def __init__(self, P: PETSc.Mat, shift: np.ndarray, loads: PETSc.Mat, W: np.ndarray) -> None:
+        self._P, self._shift, self._loads, self.values = P, shift, loads, loads.createVecRight()
+        self._weights = W[slice(*self.values.getOwnershipRange())]
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._loads.multTranspose(x, self.values)
+        self.values.array[:] *= self._weights
+        self._P.mult(x, y)
+        self._loads.multAdd(self.values, y, y)
+        y.array[:] -= self._shift * x.array_r
+
+
+def by_krylov(
+    owned: OwnedBlocks,
+    fixed: np.ndarray,
+    stiffness: scipy.sparse.csr_array,
+    shift: np.ndarray,
+    modes: Sequence[Modes],
+    numbering: Numbering,
+    rtol: float,
+    constants: bool,
+    petsc: Options,
+    watch: Progress,
+) -> DistributedBasis:
+    """The functions, each to `rtol` in its energy.
+
+    `shift` is the broken diagonal of s. With `constants`, the functions hold those to rounding.
+    """
+    pieces, comm, first = owned.pieces, owned.comm, numbering.in_first_space
+    energies, of_one = np.zeros((2, numbering.size))
+    for block, its in zip(owned.blocks, modes, strict=True):
+        own = slice(*numbering.starts[block.index : block.index + 2])
+        energies[own], of_one[own] = its.energies, its.constraints.sum(axis=1)
+    energies, of_one = summed(comm, energies), summed(comm, of_one)
+    with Scratch() as scratch:
+        copy, loads = scratch(_copying(pieces, fixed)), scratch(_loads(owned, modes, numbering))
+        with watch.stage("global solves"), Scratch() as solving:
+            with Scratch() as assembling:
+                P = solving(assembling(block_diagonal(comm, stiffness)).ptap(copy))
+            diagonal = solving(P.createVecLeft())
+            diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
+            P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            operator = _Penalised(P, diagonal.array_r, loads, energies * first)
+            solving(operator.values)
+            K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
+            X = _solutions(pieces, K, P, loads, rtol, petsc, watch)
+        # In these units, each function and each constraint has an energy of about one.
+        scale = np.sqrt(energies)
+        X *= scale
+        if constants:
+            _mend_constants(X, scale * of_one * first)
+        solutions = scratch(dense_matrix(comm, X))
+        values = scratch(loads.transposeMatMult(solutions)).getDenseArray().copy()
+        gram = scale[:, None] * np.vstack(comm.allgather(values))
+        combination = np.linalg.inv(gram) * ~first
+        combination[np.ix_(first, first)] = np.linalg.inv(gram[np.ix_(first, first)])
+        for start in range(0, len(X), _BATCH):
+            X[start : start + _BATCH] = X[start : start + _BATCH] @ (combination * scale)
+        rows = scratch(copy.matMult(solutions)).getDenseArray().copy(order="F")
+    return DistributedBasis.from_rows(pieces, rows)
+
+
+def _copying(pieces: Pieces, fixed: np.ndarray) -> PETSc.Mat:
+    """From the dofs of V to their broken copies, and to zero on the Dirichlet dofs."""
+    dofs = pieces.V.dofmap.index_map
+    columns = dofs.local_to_global(pieces.dofs).astype(PETSc.IntType)
+    csr = (np.arange(pieces.size + 1, dtype=PETSc.IntType), columns, (~fixed).astype(float))
+    sizes = ((pieces.size, PETSc.DETERMINE), (dofs.size_local, dofs.size_global))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting(pieces.comm))
+
+
+def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> PETSc.Mat:
+    """B^T."""
+    pieces, dofs = owned.pieces, owned.pieces.V.dofmap.index_map
+    sizes = ((dofs.size_local, dofs.size_global), (PETSc.DECIDE, numbering.size))
+    loads = PETSc.Mat().createAIJ(sizes, comm=lasting(pieces.comm)).setUp()
+    by_piece = owned.spread((its.constraints.T, None) for its in modes)
+    for block, rows, (values, _) in zip(pieces.blocks, pieces.rows, by_piece, strict=True):
+        functions = np.arange(*numbering.starts[block : block + 2], dtype=PETSc.IntType)
+        places = dofs.local_to_global(pieces.dofs[rows]).astype(PETSc.IntType)
+        loads.setValues(places, functions, np.ascontiguousarray(values))
+    loads.assemble()
+    return loads
+
+
+def _solutions(
+    pieces: Pieces,
+    K: PETSc.Mat,
+    P: PETSc.Mat,
+    loads: PETSc.Mat,
+    rtol: float,
+    petsc: Options,
+    watch: Progress,
+) -> np.ndarray:
+    """This rank's rows of K^-1 B^T."""
+    chosen = fine_defaults(Matrix(P, lasting(pieces.comm)), pieces.V.mesh.topology.dim, rtol)
+    krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 20_000}
+    if petsc.get("ksp_type") in (None, "cg", "preonly"):
+        krylov["ksp_norm_type"] = "natural"
+    chosen.pop("ksp_norm_type", None)
+    X = np.empty((P.getLocalSize()[0], loads.getSize()[1]), order="F")
+    with Scratch() as scratch:
+        ksp, (x, load) = scratch(PETSc.KSP().create(P.comm)), map(scratch, P.createVecs())
+        ksp.setOperators(K, P)
+        with configured(ksp, petsc, beneath(petsc, chosen) | krylov):
+            # Even exact factors are only those of P.
+            if ksp.getType() == PETSc.KSP.Type.PREONLY:
+                ksp.setType(PETSc.KSP.Type.CG)
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        for column in watch.over(range(X.shape[1]), "global solves"):
+            ksp.solve(loads.getColumnVector(column, load), x)
+            if (reason := ksp.getConvergedReason()) < 0:
+                raise PecemError(
+                    f"The solve for a basis function failed after {ksp.getIterationNumber()} "
+                    f"iterations (KSP reason {reason}). Choose another pc_type in petsc_options, "
+                    "or raise ksp_max_it or ksp_rtol."
+                )
+            X[:, column] = x.array_r
+    return X
+
+
+def _mend_constants(X: np.ndarray, coefficients: np.ndarray) -> None:
+    """Share out among the functions what their sum lacks of being one."""
+    defect = 1 - X @ coefficients
+    for column, share in zip(X.T, coefficients / (coefficients @ coefficients), strict=True):
+        column += share * defect

@@ -1,0 +1,79 @@
+"""Rough counts of a build's time and memory, to choose its route and to refuse it in time."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..support.errors import InputError
+
+# One Krylov solve to full accuracy costs as much as so many dense flops for each dof.
+_FLOPS_OF_A_SOLVE = 5e5
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The size of a build, with its blocks taken for cubes or squares."""
+
+    dim: int
+    dofs: int
+    blocks: int
+    functions: int
+
+    @property
+    def _band(self) -> float:
+        """The dofs on a cut through a block."""
+        return (self.dofs / self.blocks) ** (1 - 1 / self.dim)
+
+    @property
+    def _rim(self) -> float:
+        return 2 * self.dim * self._band * (1 - self.blocks ** (-1 / self.dim))
+
+    @property
+    def _front(self) -> float:
+        """The dofs on a cut through the mesh."""
+        return self.dofs ** (1 - 1 / self.dim) * (self.blocks > 1)
+
+    @property
+    def skeleton_pays(self) -> bool:
+        """Whether the skeleton is at least 1.5 times faster than one Krylov solve a function."""
+        blocks = self.dofs * (self._band**2 + 2 * self._band * self._rim + self._rim**2)
+        return 1.5 * (blocks + 12 * self._front**3) < _FLOPS_OF_A_SOLVE * self.dofs * self.functions
+
+    def bytes(self, route: str, truncated: bool) -> float:
+        """A low estimate of the peak memory of all ranks together."""
+        matrices = 3 * 12 * 3**self.dim * self.dofs
+        if route == "krylov":
+            return matrices + 8 * 3 * self.dofs * self.functions
+        if route == "reduced":
+            return matrices + 8 * 24 * self.dofs
+        width = max(self._band, min(self._rim, self.functions) / 2)
+        fronts = 0 if truncated else 12 * self._front**2
+        return matrices + 8 * (self.dofs * width + self.blocks * self._rim**2 + fronts)
+
+
+def free_bytes(comm: MPI.Comm) -> float:
+    """What all ranks can take together, in equal shares; infinite where the system does not say."""
+    free = float("inf")
+    with suppress(OSError, IndexError):
+        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    for limit in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            free = min(free, float(Path(limit).read_text()))
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = free / machine.size
+    machine.Free()
+    return comm.size * comm.allreduce(share, op=MPI.MIN)
+
+
+def require_memory(needed: float, free: float, sizes: Sizes) -> None:
+    """Refuse a build that cannot fit."""
+    if needed > free:
+        raise InputError(
+            f"A space of {sizes.functions} functions on {sizes.blocks} blocks and {sizes.dofs} "
+            f"dofs needs at least {needed / 1e9:.3g} GB to build, but {free / 1e9:.3g} GB are "
+            "free. Leave blocks, modes and layers to their defaults, which give a small space; or "
+            "ask for fewer modes; or run on more machines."
+        )

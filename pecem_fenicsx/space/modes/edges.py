@@ -1,0 +1,136 @@
+"""A few functions on each edge between two blocks, which both of them use.
+
+An edge is a graph, with links as strong as kappa is. With L its Laplacian, held at zero at its
+ends, it keeps the harmonic function of each end, and the lowest modes of L w = nu diag(A) w. Each
+channel that crosses the edge has a mode with nu near zero, and so a value of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...support.keys import scramble, uniform
+from ...support.parallel import exchange, positions, shared_errors
+from ...support.solvers import Options
+from ..blocks.banded import Band, BandedCholesky
+from ..blocks.owned import Block, OwnedBlocks, among
+from .eigen import Pencil, canonical, lowest_eigenpairs, whole_clusters
+
+_SMOOTH_MODES = 2
+_MOST_CHANNELS = 40
+# In units of 1 / length^2, in which the first mode of a uniform edge is near 4.
+_CHANNEL_EIGENVALUE = 1.0
+
+
+class Rim(NamedTuple):
+    """The functions on a block's skeleton dofs, one a column, each with a key and its sharers."""
+
+    values: np.ndarray
+    keys: np.ndarray
+    sharers: np.ndarray
+
+
+class _Side(NamedTuple):
+    """An edge as one block sees it: the links from its dofs to themselves, then to its ends."""
+
+    keys: np.ndarray
+    ends: np.ndarray
+    links: scipy.sparse.coo_array
+    diagonal: np.ndarray
+
+
+class _Edge(NamedTuple):
+    keys: np.ndarray
+    ends: np.ndarray
+    harmonic: np.ndarray
+    modes: np.ndarray
+
+
+def find_rims(owned: OwnedBlocks, petsc: Options) -> list[Rim]:
+    """Those of each owned block. An edge is solved once, by one of its two blocks' owners."""
+    comm, owners = owned.comm, owned.pieces.partition.owners
+    parcels = (
+        (owners[pair[sum(pair) % 2]], (pair, side))
+        for block in owned.blocks
+        for pair, side in _sides(block)
+    )
+    sides: dict[tuple[int, int], list[_Side]] = {}
+    # They arrive in order of block, whatever the ranks.
+    for _, (pair, side) in exchange(comm, parcels):
+        sides.setdefault(pair, []).append(side)
+    with shared_errors(comm):
+        solved = {pair: _solve(first, second, petsc) for pair, (first, second) in sides.items()}
+    replies = ((owners[b], (b, pair, edge)) for pair, edge in solved.items() for b in pair)
+    edges: dict[int, list[_Edge]] = {block.index: [] for block in owned.blocks}
+    for _, (index, _, edge) in sorted(exchange(comm, replies), key=lambda item: item[1][:2]):
+        edges[index].append(edge)
+    return [_rim(block, edges[block.index]) for block in owned.blocks]
+
+
+def _sides(block: Block) -> list[tuple[tuple[int, int], _Side]]:
+    shared = np.flatnonzero(block.sharers > 1)
+    stiffness, weighted = (abs(among(m, shared)) for m in (block.stiffness, block.masses[0]))
+    diagonal, partners, fixed = stiffness.diagonal(), block.partners[shared], block.fixed[shared]
+    # On stretched cells an entry of A may vanish. That of S does not, and is as large as kappa.
+    scale = scipy.sparse.diags_array(np.sqrt(diagonal / weighted.diagonal()))
+    links, sides = stiffness + scale @ weighted @ scale, []
+    ends, keys = np.flatnonzero(fixed | (partners < 0)), block.keys[shared]
+    for other in np.unique(partners[partners >= 0]).tolist():
+        dofs = np.flatnonzero((partners == other) & ~fixed)
+        if len(dofs) > _SMOOTH_MODES:
+            own = links[dofs][:, np.append(dofs, ends)].tocoo()
+            pair = (min(block.index, other), max(block.index, other))
+            sides.append((pair, _Side(keys[dofs], keys[ends], own, diagonal[dofs])))
+    return sides
+
+
+def _solve(first: _Side, second: _Side, petsc: Options) -> _Edge:
+    keys, ends, size = first.keys, np.intersect1d(first.ends, second.ends), len(first.keys)
+    nodes, diagonal, entries = np.append(keys, ends), np.zeros(size), []
+    for side in (first, second):
+        place, known = positions(nodes, np.append(side.keys, side.ends))
+        kept = known[side.links.col] & (side.links.row != side.links.col)
+        entries.append((side.links.data[kept], *(place[c[kept]] for c in side.links.coords)))
+        diagonal[place[:size]] += side.diagonal
+    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    links = scipy.sparse.csr_array((weights, (rows, columns)), shape=(size, len(nodes)))
+    inner, to_ends = links[:, :size], links[:, size:].toarray()
+    degrees = np.bincount(rows, weights, size)
+
+    def solver(shift: np.ndarray) -> BandedCholesky:
+        return BandedCholesky(Band.of((scipy.sparse.diags_array(degrees + shift) - inner).tocsr()))
+
+    def keep(shifted: np.ndarray) -> int:
+        channels = min(int((shifted - 1 < _CHANNEL_EIGENVALUE).sum()), _MOST_CHANNELS)
+        return whole_clusters(shifted, _SMOOTH_MODES + channels, size)
+
+    # A stretch that reaches no end has no load, and any shift will do for it.
+    part = connected_components(inner, connection="strong")[1]
+    loose = np.bincount(part, to_ends.sum(axis=1))[part] == 0
+    mass = scipy.sparse.diags_array(diagonal / size**2, format="csr")
+    pencil = Pencil(solver(mass.diagonal()).solve, mass, size)
+    modes = canonical(mass, uniform(keys), *lowest_eigenpairs(pencil, keep, petsc))
+    return _Edge(
+        keys, ends, solver(diagonal * loose).solve(to_ends), modes / abs(modes).max(axis=0)
+    )
+
+
+def _rim(block: Block, edges: list[_Edge]) -> Rim:
+    """Every skeleton dof that is on no edge has a function of its own."""
+    keys = block.keys[block.skeleton]
+    rows = [positions(keys, edge.keys)[0] for edge in edges]
+    corners = np.setdiff1d(np.arange(len(keys)), np.concatenate([np.zeros(0, int), *rows]))
+    columns, names = [np.zeros((len(keys), len(corners)))], [keys[corners]]
+    columns[0][corners, np.arange(len(corners))] = 1
+    for edge, own in zip(edges, rows, strict=True):
+        place, free = positions(keys[corners], edge.ends)
+        columns[0][np.ix_(own, place[free])] = edge.harmonic[:, free]
+        columns.append(np.zeros((len(keys), edge.modes.shape[1])))
+        columns[-1][own] = edge.modes
+        names.append(scramble(edge.keys.min() + np.arange(edge.modes.shape[1], dtype=np.uint64)))
+    values = np.hstack(columns)
+    sharers = np.full(values.shape[1], 2)
+    sharers[: len(corners)] = block.sharers[block.skeleton[corners]]
+    return Rim(values, np.concatenate(names), sharers)
