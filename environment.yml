@@ -8,6 +8,7 @@ dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
   - mpich
+  - libblas=*=*openblas # the solver may otherwise choose BLIS, with an unoptimised LAPACK
   - petsc=*=real*
   - petsc4py
   - slepc4py
