@@ -1,45 +1,80 @@
-"""How the build grows with the cells and shrinks with the ranks: paper-4 at contrast 1e6."""
+"""The build alone, with the default blocks: its time, its memory, and how they grow."""
 
-import statistics
+import gc
+import time
+from pathlib import Path
 
 from mpi4py import MPI
 
-from harness import clocked, measure, show
-from speed import build, multiscale
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from harness import clocked, data_file, listed, measure, show
+from workloads import spe10
 
+import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import set_up
 
-# Cells a side, ranks, and whether each rank makes a whole space of its own.
-BUILDS = [(300, 1, False), (1000, 1, False), (1000, 2, False), (1000, 2, True)]
-ROUNDS = 3
+HEADER = ["ranks", "functions", "build s", "CPU s", "peak GB, all ranks", "largest rank's"]
+HEADER += ["kept GB", "basis GB", "stages on the first rank, s"]
 
 
-def one_build(cells, apart):
-    """Builds that run apart show what the cores lose to each other without any message."""
-    comm = MPI.COMM_SELF if apart else MPI.COMM_WORLD
-    for size, blocks in ((24, 2), (cells, cells // 100)):
-        setup = set_up("paper-4", cells=size, contrast=1e6, comm=comm)
-        MPI.COMM_WORLD.barrier()
-        _, seconds = clocked(build, setup, (blocks, blocks))
-    return {"build": MPI.COMM_WORLD.allreduce(seconds, op=max)}
+def resident_gigabytes():
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096e-9
 
 
-def scaling():
-    """Blocks of 100 x 100 cells. The builds take turns, since the machine's speed drifts."""
+def timed_build(V, kappa, bcs, **options):
+    """`kept` is what the processes have grown by, whether or not the allocator could free it."""
+    comm, before = V.mesh.comm, resident_gigabytes()
+    comm.barrier()
+    start = time.process_time()
+    space, seconds = clocked(pecem.build_space, V, kappa, bcs=bcs, **options)
+    basis = sum(vectors.nbytes for vectors in space.basis.vectors) / 1e9
+    totals = comm.allreduce(
+        np.array([time.process_time() - start, resident_gigabytes() - before, basis])
+    )
+    figures = dict(zip(("cpu", "kept", "basis"), totals.tolist(), strict=True))
+    return figures | {"dim": space.dim, "seconds": seconds, "stages": listed(space.seconds)}
 
-    def rows():
-        rounds = [
-            [measure(one_build, ranks, cells=cells, apart=apart) for cells, ranks, apart in BUILDS]
-            for _ in range(ROUNDS)
-        ]
-        for (cells, ranks, apart), runs in zip(BUILDS, zip(*rounds, strict=True), strict=True):
-            seconds = [run["build"] for run in runs]
-            each, peak = " ".join(f"{s:.3g}" for s in seconds), max(runs[0]["gigabytes"])
-            who = f"{ranks}, a space each" if apart else ranks
-            yield cells, who, statistics.median(seconds), each, peak, "-", "-"
-        ours = measure(multiscale, ranks=2, case="paper-4", cells=2000, blocks=20)
-        peaks = max(ours["build_gigabytes"]), max(ours["gigabytes"])
-        yield 2000, 2, ours["build"], "-", peaks[0], ours["solve"], peaks[1]
 
-    header = ["cells a side", "ranks", "build, median s", "each round", "its peak, GB a rank"]
-    show("Scaling", [*header, "solve s", "its peak, GB a rank"], rows())
+def plane(cells, blocks):
+    """A small build goes first, so that no time is the compiler's."""
+    for size, counts in ((24, None), (cells, blocks)):
+        setup = set_up("paper-4", cells=size, contrast=1e6)
+        figures = timed_build(setup.problem.V, setup.kappa, setup.problem.bcs, blocks=counts)
+    return figures
+
+
+def reservoir(layers, walls):
+    """The lowest layers of SPE10: sealed, or with u given on two sides."""
+    kx, kz = (field[-layers:] for field in spe10())
+    for counts in ((6, 6, 6), (60, 220, layers)):
+        corners = [(0, 0, 0), (1200, 2200, 2 * layers)]
+        domain = mesh.create_box(MPI.COMM_WORLD, corners, counts, mesh.CellType.hexahedron)
+        along, down = (pecem.cell_field(domain, field) for field in (kx, kz))
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        sides = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 600), 600))
+        bcs = [fem.dirichletbc(0.0, sides, V)] if walls else []
+        figures = timed_build(V, ufl.as_vector([along, along, down]), bcs)
+    return figures
+
+
+def row(build, ranks, **arguments):
+    run = measure(build, ranks, **arguments)
+    times, peaks = (run["seconds"], run["cpu"]), (sum(run["gigabytes"]), max(run["gigabytes"]))
+    return [ranks, run["dim"], *times, *peaks, run["kept"], run["basis"], run["stages"]]
+
+
+def scaling(cells=(1000,), layers=(10, 20, 85), ranks=None, blocks=None):
+    """The build's time and memory: paper-4 at contrast 1e6, and SPE10 in 3D."""
+    rows = ([n, *row(plane, r, cells=n, blocks=blocks)] for n in cells for r in ranks or (1, 2))
+    show("The build in 2D", ["cells a side", *HEADER], rows)
+    data_file("spe10/all-layers.npz")
+    cases = [(n, walls) for n in layers for walls in (False, True) if n == 20 or not walls]
+    rows = (
+        [n, "two sides" if walls else "none", *row(reservoir, r, layers=n, walls=walls)]
+        for n, walls in cases
+        for r in ranks or (2,)
+    )
+    show("The build on SPE10", ["layers", "Dirichlet", *HEADER], rows)

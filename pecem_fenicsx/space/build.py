@@ -173,6 +173,8 @@ def _make_basis(
     """R, and the energy error of its truncation."""
     owned, request = cut.owned, plan.request
     if plan.route == "krylov":
+        for block in owned.blocks:
+            del block.stiffness
         constants = request.rough and request.natural and not anywhere(owned.comm, cut.fixed.any())
         return by_krylov(
             owned, cut.fixed, cut.stiffness, cut.weights, found.modes, found.numbering,

@@ -21,7 +21,7 @@ from . import costs
 from .basis import direct
 from .blocks.defaults import default_labels
 from .blocks.medium import WEIGHTS, Medium
-from .blocks.partition import Partition, cell_labels, make_partition
+from .blocks.partition import Partition, cell_labels, make_partition, owned_in_place
 from .modes.auxiliary import Request
 
 # Past so many dofs, the default space is a rough one.
@@ -115,6 +115,9 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
         fits = sizes.bytes(route, direct.is_truncated(layers, sizes.functions)) < free
         if rough or not sizes.skeleton_pays or (not fits and sizes.bytes("krylov", False) < free):
             route = "krylov"
+    if rough:
+        # Its blocks are of one size, and their matrices cost more to send than their skeleton.
+        partition = owned_in_place(mesh.comm, partition)
     natural, rough_modes = wishes.mode_boundary == "natural", rough and dim == 3
     request = Request(fewest, most, extra, natural, petsc, route != "krylov", rough_modes)
     # The functions of a channel have far more energy than a solution, which must be right to 1e-5.

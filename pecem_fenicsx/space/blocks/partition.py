@@ -1,7 +1,7 @@
 """Grouping cells into blocks, and sharing the blocks out among the ranks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from mpi4py import MPI
@@ -19,7 +19,7 @@ _LARGEST_SERIAL_GRAPH = 20_000
 
 @dataclass(frozen=True)
 class Partition:
-    """The blocks, numbered so that neighbours are close and each rank owns a range.
+    """The blocks, numbered so that neighbours are close.
 
     Attributes:
         of_cell: The block of each owned cell.
@@ -129,7 +129,7 @@ def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_partition(mesh: Mesh, labels: np.ndarray, renumber: bool = True) -> Partition:
-    """Number the labels that occur as blocks, and give each block an owner."""
+    """Number the labels that occur as blocks, and give each rank a range of them."""
     comm = mesh.comm
     names = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
     of_cell = np.searchsorted(names, labels)
@@ -148,3 +148,22 @@ def make_partition(mesh: Mesh, labels: np.ndarray, renumber: bool = True) -> Par
     cells = summed(comm, np.bincount(of_cell, minlength=len(names)))
     owners = ((np.cumsum(cells) - cells / 2) * comm.size / cells.sum()).astype(int)
     return Partition(of_cell, lower[order], sides[order], owners, places[order])
+
+
+def owned_in_place(comm: MPI.Comm, partition: Partition) -> Partition:
+    """With each block given to the rank that holds most of it, as far as the balance allows."""
+    held = comm.allgather(np.unique(partition.of_cell, return_counts=True))
+    claims = [
+        (-count, block, rank)
+        for rank, (blocks, counts) in enumerate(held)
+        for block, count in zip(blocks.tolist(), counts.tolist(), strict=True)
+    ]
+    owners, loads = np.full(partition.count, -1), np.zeros(comm.size, int)
+    for _, block, rank in sorted(claims):
+        if owners[block] < 0 and loads[rank] * comm.size < partition.count:
+            owners[block] = rank
+            loads[rank] += 1
+    for block in np.flatnonzero(owners < 0):
+        owners[block] = loads.argmin()
+        loads[owners[block]] += 1
+    return replace(partition, owners=owners)

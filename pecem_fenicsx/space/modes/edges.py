@@ -52,13 +52,12 @@ def find_rims(owned: OwnedBlocks, petsc: Options) -> list[Rim]:
     """Those of each owned block. An edge is solved once, by one of its two blocks' owners."""
     comm, owners = owned.comm, owned.pieces.partition.owners
     parcels = (
-        (owners[pair[sum(pair) % 2]], (pair, side))
+        (owners[pair[sum(pair) % 2]], (block.index, pair, side))
         for block in owned.blocks
         for pair, side in _sides(block)
     )
     sides: dict[tuple[int, int], list[_Side]] = {}
-    # They arrive in order of block, whatever the ranks.
-    for _, (pair, side) in exchange(comm, parcels):
+    for _, (_, pair, side) in sorted(exchange(comm, parcels), key=lambda item: item[1][0]):
         sides.setdefault(pair, []).append(side)
     with shared_errors(comm):
         solved = {pair: _solve(first, second, petsc) for pair, (first, second) in sides.items()}
