@@ -127,7 +127,7 @@ def _checked_numbers(path: Path, option: str, given: Sequence[float]) -> np.ndar
 def _real(path: Path, array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "biufc" or (array.dtype.kind == "c" and array.imag.any()):
         raise InputError(f"{path} holds values of type {array.dtype}. Save real numbers.")
-    return np.array(array.real, dtype=float, order="C")
+    return np.require(array.real, float, ["C", "W", "E"])
 
 
 def _require_valid(path: Path, field: np.ndarray) -> None:

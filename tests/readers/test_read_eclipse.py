@@ -53,6 +53,7 @@ def corners(reservoir):
         (PERMX + "PORO\n1 /\nZCORN\n0 /\nCOPYBOX\nPORO /\n/\n", [1, 2, 3, 4, 5, 6]),
         (PERMX + "CARFIN\nA 6*1 2 1 1 /\nPERMX\n2*9 /\nENDFIN\n", [1, 2, 3, 4, 5, 6]),
         ("PORO\n3*0 3*0.5 /\nOPERATE\nPERMX 6* SLOG PORO 1 2 /\n/\n", [10] * 3 + [100] * 3),
+        (PERMX + "  These came from the 2019 study.\n", [1, 2, 3, 4, 5, 6]),
         ("ACTNUM\n0 5*1 /\nPERMX\n-999 5*2 /\n", [0, 2, 2, 2, 2, 2]),
     ],
 )

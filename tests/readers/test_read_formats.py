@@ -134,6 +134,17 @@ def test_an_archive_of_several_files_is_refused(tmp_path):
         ("INTERNAL FACTOR 0.5 IPRN 1\n3 0 2D3\n8 .5 12\n", {}),
         ("INTERNAL 0 (3F5.2) -1\n 1.50 0.001000.\n 4.00 0.25 6.00\n", {"shape": (2, 3)}),
         (VTK + "STRUCTURED_POINTS\nDIMENSIONS 3 2 1\nPOINT_DATA 6\nSCALARS k float\n" + COLUMN, {}),
+        (
+            "        11       0.5(3F8.1)   -1\n"
+            "     3.0     0.0  2000.0\n     8.0     0.5    12.0\n",
+            {"shape": (2, 3)},
+        ),
+        (
+            "PETREL: Properties\n3\ni_index unit1 scale1\nj_index unit1 scale1\nK unit1 scale1\n"
+            "1 1 1.5\n1 2 4\n2 1 0\n2 2 .25\n3 1 1e3\n3 2 6\n",
+            {"name": "K"},
+        ),
+        ("1.5 0 1000,\n4 0.25 6,\n", {}),
         ("PERMEABILITY\n" + COLUMN + "/\n", {"shape": (2, 3)}),
     ],
 )

@@ -41,6 +41,19 @@ def test_pages_written_one_by_one_are_layers(tmp_path):
     assert np.array_equal(read_field(tmp_path / "k.tif"), [LABELS[::-1] + k for k in range(3)])
 
 
+@pytest.mark.parametrize(("shape", "dtype"), [((3, 5, 7), "u1"), ((5, 7, 3), "f4")])
+def test_an_array_saved_as_colours_keeps_its_shape(tmp_path, shape, dtype):
+    field = np.arange(105).astype(dtype).reshape(shape)
+    tifffile.imwrite(tmp_path / "k.tif", field[:, ::-1], photometric="rgb")
+    assert np.array_equal(read_field(tmp_path / "k.tif"), field)
+
+
+def test_dark_labels_are_no_smoothed_edges(tmp_path):
+    shades = np.kron([[0, 1, 2], [3, 255, 0]], np.ones((9, 9))).astype("u1")
+    Image.fromarray(shades[::-1]).save(tmp_path / "k.png")
+    assert np.array_equal(read_field(tmp_path / "k.png"), shades)
+
+
 def test_bands_need_a_name_and_may_lack_data(tmp_path):
     bands, path = np.stack([LABELS, LABELS - 1.0], axis=-1), tmp_path / "k.tif"
     options = {"photometric": "minisblack", "planarconfig": "contig", "metadata": None}

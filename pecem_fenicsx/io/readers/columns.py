@@ -1,6 +1,7 @@
 """Tables with one cell a row, and perhaps with its position."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,35 +10,46 @@ import numpy as np
 from ...support.errors import InputError
 from .files import choose_name, distinct
 
-_AXES = {
-    **dict.fromkeys(("x", "easting", "east", "lon", "longitude"), "x"),
-    **dict.fromkeys(("y", "northing", "north", "lat", "latitude"), "y"),
-    **{axis: axis for axis in "zij"},
+_AXIS_NAMES = {
+    "x": r"x(_?(coord|loc|pos)\w*)?|east(ing)?|lon(gitude)?",
+    "y": r"y(_?(coord|loc|pos)\w*)?|north(ing)?|lat(itude)?",
+    "z": r"z(_?(coord|loc|pos)\w*)?",
+    **{"x index": "i_index|ix", "y index": "j_index|iy", "z index": "k_index|iz"},
+    # These may be x and y, or rows and columns.
+    **{"i": "i", "j": "j"},
 }
-COORDINATES = set(_AXES)
-_COLUMN_NAMES = {*COORDINATES, "kx", "ky", "kz", "permx", "permy", "permz", "poro", "id", "index"}
+_COLUMN_NAMES = {"kx", "ky", "kz", "permx", "permy", "permz", "poro", "id", "index"}
 _SPACING_TOLERANCE = 0.05
+
+
+def axis_of(name: str) -> str | None:
+    """Return the coordinate that a column's name stands for; a unit may follow it."""
+    bare = re.sub(r"\s*[(\[].*", "", name.lower())
+    return next((axis for axis, names in _AXIS_NAMES.items() if re.fullmatch(names, bare)), None)
 
 
 def lists_cells(header: Sequence[str]) -> bool:
     """Tell whether column names describe one cell a row, and so no matrix."""
-    return len(header) > 1 and any(name.lower() in _COLUMN_NAMES for name in header)
+    return len(header) > 1 and any(axis_of(key) or key.lower() in _COLUMN_NAMES for key in header)
 
 
 def named_column(path: Path, header: list[str], matrix: np.ndarray, name: str | None) -> np.ndarray:
     """Return the column that `name` picks: on a grid if others give positions, else as a list."""
     columns = dict(zip(distinct(header), matrix.T, strict=True))
-    places = [key for key in columns if key.lower() in _AXES and key != name]
+    places = {key: axis for key in columns if (axis := axis_of(key)) and key != name}
     # GIS tools call the value z, and geostatisticians call any variable so.
-    if (len(places) == len(columns) and places[-1].lower() not in ("x", "y")) or len(columns) == 1:
-        places = places[:-1]
-    axes = {_AXES[key.lower()]: columns[key] for key in places}
+    if len(places) == len(columns) and (len(columns) == 1 or [*places.values()][-1] == "z"):
+        places.popitem()
     values = columns[choose_name(path, name, [key for key in columns if key not in places])]
+    indices = {axis[0]: columns[key] for key, axis in places.items() if "index" in axis}
+    axes = indices or {axis: columns[key] for key, axis in places.items()}
     if len(axes) < 2:
         return values
-    if set(axes) not in ({"x", "y"}, {"x", "y", "z"}):
+    if not set(axes) <= set("xyz"):
         raise InputError(f"{path}: name the columns of positions x, y and z, or remove them.")
-    return on_grid(path, [axes[axis] for axis in sorted(axes)], values)
+    # A section in x and z is one cell thick in y.
+    used = "xyz" if "z" in axes else "xy"
+    return on_grid(path, [axes.get(axis, np.zeros(len(values))) for axis in used], values)
 
 
 def on_grid(path: Path, positions: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
@@ -78,7 +90,9 @@ def _lattice(positions: Sequence[np.ndarray] | np.ndarray) -> tuple[list[np.ndar
     """Return the distinct coordinates on each axis, and each row's place with x fastest."""
     ticks, order = [], np.zeros(len(positions[0]), dtype=int)
     for along in positions[::-1]:
-        along = np.ascontiguousarray(along)
-        ticks.append(np.unique(along))
-        order = order * len(ticks[-1]) + np.searchsorted(ticks[-1], along)
+        # Most axes change seldom from row to row, so only the changes are sorted.
+        starts = np.flatnonzero(np.append(True, along[1:] != along[:-1]))
+        ticks.append(np.unique(changes := along[starts]))
+        order *= len(ticks[-1])
+        order += np.searchsorted(ticks[-1], changes).repeat(np.diff(starts, append=len(along)))
     return ticks[::-1], order

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -111,5 +112,5 @@ def part_names(name: str, count: int) -> list[str]:
 
 def distinct(names: Sequence[str]) -> list[str]:
     """Number the names that occur more than once, so that none hides another."""
-    parts = {name: iter(part_names(name, names.count(name))) for name in set(names)}
+    parts = {name: iter(part_names(name, count)) for name, count in Counter(names).items()}
     return [next(parts[name]) for name in names]

@@ -16,7 +16,7 @@ from ...support.errors import InputError
 from .columns import named_column
 from .files import choose_name, part_names, require_count, require_size
 from .numbers import NUMBER
-from .rows import Rows, rows_from
+from .rows import Rows, rows_from, without_comments
 from .source import BLANKS, COMMENT_MARKS, Line, Source, words
 
 # What GSLIB's programs, SGeMS and DeeSse write in a cell without a value.
@@ -24,6 +24,7 @@ NO_VALUE = (-99.0, -999.0, -9999.0, -99999.0, -9999999.0, -9966699.0, -1e21)
 
 _MOST_TITLES = 40
 _SIZES_IN_TITLE = re.compile(r"(?<![\w.])(\d+) ?x ?(\d+)(?: ?x ?(\d+))?(?![\w.])", re.IGNORECASE)
+_PETREL_UNITS = re.compile(r" unit\d+ scale\d+")
 _SIZE_BY_NAME = re.compile(r"\bn([xyz])\s*[=:]?\s*(\d+)\b", re.IGNORECASE)
 
 
@@ -68,8 +69,8 @@ def read_gslib(source: Source) -> np.ndarray:
         name, _, realization = choose_name(path, name, parts).rpartition(":")
         matrix = matrix[int(realization) * size :][:size]
     field = without_gaps(named_column(path, header.names, matrix, name))
-    if field.ndim == 1 and grid:
-        field = field.reshape(grid if field.size == math.prod(grid) else (-1, *grid[1:]))
+    if field.ndim == 1 and grid and field.size == math.prod(grid):
+        field = field.reshape(grid)
     return field[0] if field.ndim == 3 and len(field) == 1 else field
 
 
@@ -103,13 +104,18 @@ def _header(source: Source) -> _Header | None:
         *names, first = plain[index + 1 : index + 2 + int(counts[0])] or [row]
         if len(names) == int(counts[0]) and _is_data(first) and not any(map(_is_data, names)):
             titles = [title.text for title in rows if title.number < row.number]
-            return _Header(titles, counts, [name.text.strip(BLANKS) for name in names], first)
+            return _Header(
+                titles,
+                counts,
+                [_PETREL_UNITS.sub("", name.text).strip(BLANKS) for name in names],
+                first,
+            )
     return None
 
 
 def _is_data(row: Line) -> bool:
-    first = words(row.text, 1)[0]
-    return bool(NUMBER.fullmatch(first.rpartition("*")[2].replace("\u2212", "-")))
+    first = words(without_comments(row.text[:200]).replace("\u2212", "-"), 2)
+    return all(NUMBER.fullmatch(word.rpartition("*")[2]) for word in first)
 
 
 def _leading_numbers(line: str) -> list[str]:
@@ -121,9 +127,10 @@ def _stated_grid(header: _Header) -> tuple[int, ...]:
     title = "\n".join(header.titles)
     named = {axis.lower(): size for axis, size in _SIZE_BY_NAME.findall(title)}
     last = header.titles[-1] if header.titles else ""
+    leading = _leading_numbers(last)
     candidates = [
         header.counts[1:4],
-        _leading_numbers(last)[:3],
+        leading[:3] if len(leading) > 2 or leading == words(last) else [],
         [named.get(axis, "1" * (axis == "z")) for axis in "xyz"],
         *(re.findall(r"\((\d+) ?x ?(\d+) ?x ?(\d+)\)", title)[-1:]),
     ]

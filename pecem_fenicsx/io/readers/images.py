@@ -4,6 +4,7 @@ import re
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from .files import ambiguous, optional_module, require_size
 from .source import Source
@@ -20,6 +21,7 @@ _LUMA = np.array([299, 587, 114], dtype=np.int32)
 _MOST_LABELS = 32
 # Smoothed edges and JPEG noise leave a few pixels between the two shades.
 _MOST_BETWEEN_SHADES = 0.1
+_EDGE_WIDTH = 7
 
 
 def is_image(source: Source) -> bool:
@@ -62,19 +64,23 @@ def labels_of(source: Source, pixels: np.ndarray, lossy: bool = False) -> np.nda
         return shades
     if len(found) <= 2:
         return keys == found[1] if len(found) == 2 else shades > (127 if grey else 127_000)
-    level = (shades - shades.min()) / np.float32(max(np.ptp(shades), 1))
     few = len(found) <= _MOST_LABELS and not lossy
-    if len(found) != source.labels and (not few or (source.labels == 2 and len(found) > 3)):
-        if _has_only_smoothed_edges(level):
-            if not lossy:
-                source.notes.append(
-                    f"its {len(found)} shades are taken for two, with smoothed edges"
-                )
-            return level > 0.5
-        if not few and not (grey and pixels.dtype.itemsize > 1):
-            meanings = {"a mask or labels": "reduce it to two colours, or one for each material"}
-            meanings["a picture of values"] = "format='grey'" if grey else "save those as .npy"
-            raise ambiguous(source.path, f"an image of {len(found):,} shades", meanings)
+    if len(found) == source.labels:
+        return shades if grey else np.searchsorted(found, keys)
+    level = (shades - shades.min()) / np.float32(max(np.ptp(shades), 1))
+    if source.labels in (0, 2) and (len(found) > 3 or lossy) and _is_smoothed(level, noisy=not few):
+        if not lossy:
+            source.notes.append(
+                f"its {len(found)} shades are taken for two with smoothed edges. If they are "
+                "labels, give `values` one number for each"
+            )
+        return level > 0.5
+    if not few and not (grey and pixels.dtype.itemsize > 1):
+        meanings = {"a mask or labels": "reduce it to two colours, or one for each material"}
+        meanings["a picture of values"] = "format='grey'" if grey else "save those as .npy"
+        raise ambiguous(source.path, f"an image of {len(found):,} shades", meanings)
+    if few and not source.labels:
+        source.notes.append(f"its {len(found)} labels are read as numbers. Give them `values`")
     return shades if grey else np.searchsorted(found, keys)
 
 
@@ -95,13 +101,12 @@ def _on_white(pixels: np.ndarray) -> np.ndarray:
     return np.rint(opacity * pixels[..., :-1] + (1 - opacity) * white).astype(pixels.dtype)
 
 
-def _has_only_smoothed_edges(level: np.ndarray) -> bool:
-    """Tell whether the shades between dark (0) and light (1) are few, and fill no area."""
+def _is_smoothed(level: np.ndarray, noisy: bool) -> bool:
+    """Tell whether the shades between dark (0) and light (1) are few, and lie along edges."""
     if (np.abs(level - 0.5) < 0.25).mean() > _MOST_BETWEEN_SHADES:
         return False
-    solid = np.abs(level - 0.5) < 0.4
-    for _ in range(5):
-        solid = (
-            solid[..., 1:, 1:] & solid[..., 1:, :-1] & solid[..., :-1, 1:] & solid[..., :-1, :-1]
-        )
-    return not solid.any()
+    window = {"size": _EDGE_WIDTH, "axes": (-2, -1)}
+    if minimum_filter(np.abs(level - 0.5) < 0.4, **window).any():
+        return False
+    on_edge = maximum_filter(level > 0.5, **window) & maximum_filter(level <= 0.5, **window)
+    return noisy or bool((on_edge | (level == 0) | (level == 1)).all())

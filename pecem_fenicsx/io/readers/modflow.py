@@ -11,7 +11,12 @@ from .numbers import NUMBER, line_breaks
 from .rows import Body, without_comments
 from .source import BLANKS, Source, words
 
-_RECORD = re.compile(rf"[{BLANKS}]*(INTERNAL|CONSTANT|OPEN/CLOSE|EXTERNAL)\b(.*)", re.IGNORECASE)
+# The record of fixed format starts with a unit's number, which stands for INTERNAL.
+_RECORD = re.compile(
+    rf"[{BLANKS}]*(INTERNAL|CONSTANT|OPEN/CLOSE|EXTERNAL"
+    r"|[1-9]\d*(?= +[\d.E+-]+ *\((?:FREE|\d+[IFEG])))\b(.*)",
+    re.IGNORECASE,
+)
 _ARGUMENTS = re.compile(r"(?i)[\s,;]*($|#|FACTOR|IPRN|[+-]?\.?\d)")
 _FIXED_FORMAT = re.compile(
     r"\((\d+P,?)?(?P<count>\d*)(I|F|ES?|G|D)(?P<width>\d+)(\.(?P<decimals>\d+))?\)", re.IGNORECASE
@@ -32,13 +37,15 @@ def is_modflow(source: Source) -> bool:
 def read_modflow(source: Source) -> np.ndarray:
     """Return the layers in the file's order, each times its factor."""
     source.require_no_name("a MODFLOW array")
-    text, layers, total = without_comments(source.text), [], 0
+    text, layers, total = source.text, [], 0
     records, line, previous = _records(text), 1, 0
-    if any(word in text[: records[0].start()].upper() for word in ("BEGIN", "DELR")):
+    if any(
+        word in without_comments(text[: records[0].start()]).upper() for word in ("BEGIN", "DELR")
+    ):
         raise InputError(f"{source.path} is a whole package. Copy one array to a file of its own.")
     for record, end in zip(records, [*(r.start() for r in records[1:]), len(text)], strict=True):
         line, previous = line + line_breaks(text[previous : record.start(1)]), record.start(1)
-        layers.append(_layer(source, record, text[record.end() : end], line))
+        layers.append(_layer(source, record, without_comments(text[record.end() : end]), line))
         require_size(source.path, [total := total + layers[-1].size])
     if source.shape is None:
         plane = next((layer.shape for layer in layers if layer.ndim), ())
@@ -58,9 +65,9 @@ def read_modflow(source: Source) -> np.ndarray:
 
 
 def _records(text: str) -> list[re.Match[str]]:
-    """Find the records by their letter N, which is far quicker than a pattern at every line."""
+    """Find the records by their N or bracket: far quicker than a pattern at every line."""
     starts = set()
-    for letter in "Nn":
+    for letter in "Nn(":
         position = text.find(letter)
         while position >= 0:
             starts.add(text.rfind("\n", 0, position) + 1)
@@ -70,12 +77,12 @@ def _records(text: str) -> list[re.Match[str]]:
 
 def _layer(source: Source, record: re.Match[str], text: str, line: int) -> np.ndarray:
     """Return a constant, a matrix if the lines show one, or a list."""
-    kind, arguments, path = record[1].upper(), record[2], source.path
+    kind, arguments, path = record[1].upper(), record[2].partition("#")[0], source.path
     if kind == "EXTERNAL" or "BINARY" in arguments.upper():
         raise InputError(
             f"{path}, line {line}: the array is binary or in a Fortran unit. Pass it as text."
         )
-    if kind != "INTERNAL" and text.strip(BLANKS):
+    if kind in ("CONSTANT", "OPEN/CLOSE") and text.strip(BLANKS):
         raise InputError(f"{path}, line {line}: more follows {kind}. Keep one array in the file.")
     if kind == "OPEN/CLOSE":
         name, *rest = shlex.split(arguments.replace("\\", "/"))

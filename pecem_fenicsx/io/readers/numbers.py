@@ -13,7 +13,7 @@ NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", 
 REPEAT = re.compile(r"0*([1-9][0-9]{0,17})\*(.*)")
 
 # Pieces of this many characters stay in the cache, and a fault is soon found in one.
-_PIECE = 2**16
+_PIECE = 2**17
 _SPACE = re.compile(r"\s")
 _LINE_END = re.compile("\n")
 

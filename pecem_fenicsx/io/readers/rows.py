@@ -68,6 +68,14 @@ class Body:
     signed: set[int] | None = None
 
     def __post_init__(self) -> None:
+        sample = self.text[:_SAMPLE]
+        # Fortran lets a comma end a line of values between blanks.
+        if (
+            "," in sample
+            and not re.search(r",[^\n]*\S", sample)
+            and re.search(r"\d[ \t]+[\d.]", sample)
+        ):
+            self.text = re.sub(r"(?m),[ \t]*$", "", self.text)
         self.separator = self._separator()
 
     def __iter__(self) -> Iterator[Line]:

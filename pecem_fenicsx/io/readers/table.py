@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
 from ...support.errors import InputError
-from .columns import COORDINATES, lists_cells
+from .columns import axis_of, lists_cells
 from .numbers import NUMBER
 from .rows import Body, Rows, without_comments
 from .source import Line, Source, lines, words
@@ -31,7 +31,7 @@ def parse_table(source: Source) -> tuple[list[str], Rows]:
         above = source.text.split("\n", first.number - 1)[:-1]
         header = _header(body, title, above, len(body.split(first.text)))
     body.skipped = _label_columns(header, body)
-    body.signed = {column for column, name in enumerate(header) if name.lower() in COORDINATES}
+    body.signed = {column for column, name in enumerate(header) if axis_of(name)}
     if not header and len(body.split(first.text)) in (3, 4):
         body.signed = set(range(len(body.split(first.text)) - 1)) if _is_long(body) else set()
     if source.labels:

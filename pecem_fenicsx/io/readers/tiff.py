@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
-_WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 2, 3, 5, 6
+_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _JPEG = (6, 7)
 _ORIENTATION, _PIXEL_SCALE, _TRANSFORMATION, _NO_DATA = 274, 33550, 34264, 42113
 
@@ -30,13 +30,13 @@ def read_tiff(source: Source) -> np.ndarray:
         page, axes = file.series[0].keyframe, file.series[0].axes
         if any(series.shape != file.series[0].shape for series in file.series):
             raise InputError(f"{source.path} has pages of different sizes. Save one stack.")
-        # An array saved as it was keeps its shape, even if its writer took an axis for colours.
-        coloured = page.photometric in (_RGB, _YCBCR) and page.dtype.kind == "u"
-        if file.is_shaped and not (coloured and page.dtype == np.uint8):
-            axes, coloured = "Q" * (len(axes) - 2) + "YX", False
-        elif page.photometric == _CMYK:
+        if page.photometric == _CMYK:
             raise InputError(f"{source.path} is in CMYK. Save it in grey or RGB.")
-        coloured = coloured or (page.samplesperpixel == 2 and page.extrasamples[0] > 0)
+        coloured = page.photometric in (_RGB, _YCBCR) and page.dtype.kind == "u"
+        # By default, tifffile saves any array with an axis of 3 or 4 as if it held colours.
+        if file.is_shaped and page.photometric == _RGB and not (coloured and axes[-1] == "S"):
+            axes, coloured = "Q" * len(axes), False
+        coloured = coloured or (page.samplesperpixel == 2 and any(page.extrasamples))
         values = _decoded(source, file)
         bands = [1 + axes.index(axis) for axis in "SC" if axis in axes]
         values = np.moveaxis(values, bands, range(-len(bands), 0)) if bands else values[..., None]
@@ -130,6 +130,8 @@ def _numbers(source: Source, values: np.ndarray, page: "TiffPage") -> np.ndarray
         return labels_of(source, values[..., None], lossy=True)
     if values.dtype.kind not in "bu" or source.format == "grey":
         return values
+    if source.labels == 2 and page.bitspersample == 8 and page.photometric == _BLACK_IS_ZERO:
+        return labels_of(source, values[..., None])
     white = 2**page.bitspersample - 1
     if not ((values == 0) | (values == white)).all():
         return values

@@ -34,7 +34,7 @@ Loader = Callable[[], np.ndarray]
 
 def is_legacy_vtk(source: Source) -> bool:
     """Tell by the first line, in any encoding."""
-    return b"vtk datafile" in source.head[:400].replace(b"\0", b"").lower()
+    return bool(re.search(rb"(?i)vtk\W+datafile", source.head[:400].replace(b"\0", b"")))
 
 
 def read_legacy_vtk(source: Source) -> np.ndarray:
@@ -73,7 +73,7 @@ class _File:
         self.path = source.path
         binary = (start := _ENCODING.search(source.head)) and start[1].upper() == b"BINARY"
         self.binary = bool(binary)
-        self._data = source.data() if binary else source.text.encode()
+        self._data = source.data() if binary else source.text.replace("\xa0", " ").encode()
         self._letters = b"" if binary else self._data.translate(_AS_LETTER)
         start = _ENCODING.search(self._data)
         if start is None:

@@ -138,6 +138,8 @@ class Deck:
             name, record = keyword.replace("MINPORV", "MINPV"), scanner.record(keyword)
             _require_closed(keyword, record, scanner)
             self.settings[name], self.places[name] = record, scanner.place
+        elif keyword == "PINCHOUT":
+            self.settings["PINCH"], self.places["PINCH"] = [], scanner.place
         elif keyword in _UNITS:
             self.units = keyword
         elif keyword == "TITLE":
@@ -157,6 +159,8 @@ class Deck:
         known = vocabulary.KNOWN_ARRAY.fullmatch(keyword) or vocabulary.FLOW_ARRAYS.fullmatch(
             keyword
         )
+        if not known and scanner.is_prose():
+            return
         if not known and not (keyword[0].isalpha() and scanner.numbers_follow()):
             raise unsupported(place, keyword)
         self._require_dimensions(keyword, scanner)

@@ -13,7 +13,7 @@ from .vocabulary import MULTIPLIERS, PROPERTIES, SIZES
 _ALIASES = {"KX": "PERMX", "KY": "PERMY", "KZ": "PERMZ"}
 _TELLTALE = re.compile(
     r"[ \t]*(RUNSPEC|GRID[ \t=-]*$|DIMENS|SPECGRID|INCLUDE|EQUALS"
-    r"|PERM[XYZ]|PORO|ACTNUM|NTG|MAPAXES|COORD)(?![\w,;])",
+    r"|PERM[XYZ]|PORO|ACTNUM|NTG|MAPAXES|COORD|ZCORN|TOPS|NOECHO|BOX)(?![\w,;])",
     re.IGNORECASE,
 )
 _ANY_KEYWORD = re.compile(r"[A-Z][A-Z0-9_]+[ \t]*(--.*)?")

@@ -61,11 +61,8 @@ class Operations:
             limits, region = (items[1:7], None) if keyword == "OPERATE" else ([], items[1] or "")
             regions = items[6] or "OPERNUM"
         else:
-            name, source, constants = (
-                (_IN_A_BOX | _IN_A_REGION)[keyword],
-                target,
-                [items[1] or "", None],
-            )
+            name, source = (_IN_A_BOX | _IN_A_REGION)[keyword], target
+            constants = [items[1] or "", None]
             limits, region = (record[2:], None) if keyword in _IN_A_BOX else ([], items[2] or "")
             if name == "COPY":
                 target, constants = items[1] or "", [None, None]

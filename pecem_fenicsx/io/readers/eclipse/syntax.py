@@ -20,6 +20,7 @@ _TOKEN = re.compile(_QUOTED_OR_COMMENT + r"|/.*|(?:[^\s/,-]|-(?!-))+")
 _PATH_TOKEN = re.compile(_QUOTED_OR_COMMENT + r"|/(?!\S).*|(?:[^\s/]|/(?=[^\s-]))+")
 _KEYWORD = re.compile(r"\s*([A-Za-z](?:[\w+]|-(?!-))*)")
 _NO_KEYWORD = re.compile(r"\s*(--|/|#|[^\w'\"]*$|[=*~_]{3})")
+_PROSE = re.compile(r"[A-Za-z][a-z]*[,:]? +[A-Za-z][^/']*")
 _COMMENT = re.compile("--.*")
 _VALUE = re.compile(rf"(\d*\*)?({NUMBER.pattern})?", re.IGNORECASE)
 _STARTS_A_RECORD = re.compile(
@@ -84,6 +85,11 @@ class Scanner:
         if self._rest.strip().startswith("--"):
             self._rest = ""
         self._next_line()
+
+    def is_prose(self) -> bool:
+        """Tell whether the line of the last keyword is a sentence, which Eclipse passes over."""
+        line = self._text[self._text.rfind("\n", 0, self._position - 1) + 1 : self._position]
+        return bool(_PROSE.fullmatch(line.strip()))
 
     def numbers_follow(self) -> bool:
         """Tell whether the keyword's data start as an array does."""
