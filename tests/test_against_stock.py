@@ -192,6 +192,7 @@ def test_a_few_drawn_forms(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize("seed", range(20))
 def test_two_thousand_drawn_forms(seed):
     judge(seed, 25)

@@ -10,6 +10,7 @@ from ufl import conditional, dx, exp, grad, inner, sin, sqrt
 from pecem_fenicsx.problem.forms.assembly import CompiledForm
 from pecem_fenicsx.problem.forms.rewriting import (
     derivative,
+    for_fingerprint,
     shifted,
     simplified,
     simplified_together,
@@ -94,6 +95,16 @@ def test_a_power_of_a_small_difference_stays_whole(shift):
     assert assembled(force.rest).sum() == pytest.approx(4 * 0.5**3, 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("conductivity", "operators"),
+    [(1 + u**2, 1), (2 + ufl.cos(u), 1), (u - 1e6, 0), (u / 1e6 - 1, 0), (u**2 - c**2, 0)],
+    ids=range(5),
+)
+def test_a_flux_gives_up_its_linear_part_only_if_that_cannot_cancel(conductivity, operators):
+    force = split(weak=spot * conductivity * inner(grad(u), grad(v)) * dx)
+    assert len(force.operators) == operators
+
+
 def test_weights_follow_their_constants_and_keep_their_guards():
     factor = conditional(t > 1, rates[1] / sqrt(t - 1), ufl.bessel_J(0, t))
     (term,) = split(weak=factor * spot * v * dx).loads
@@ -116,6 +127,18 @@ def test_roots_of_zero_are_zero_and_their_slopes_finite():
     form = simplified((roots + slope**1.5 + slope**0.1) * v * dx(degree=1), u)
     assert np.abs(assembled(form)).max() < 1e-40
     assert np.isfinite(assembled(derivative(form, u))).all()
+
+
+def test_fingerprints_keep_the_points_of_stored_checkpoints():
+    """The degrees are those that UFL estimates for powers written as the first release did."""
+    slope = inner(grad(u), grad(u))
+    for energy, released in [
+        (slope**1.5, sqrt(slope + 1e-100) * slope),
+        (sqrt(slope) ** period, (sqrt(slope + 1e-100) + 1e-100) ** period),
+    ]:
+        forces = derivative(for_fingerprint(energy * dx, u), u), derivative(released * dx, u)
+        assert [term.metadata() for term in forces[0].integrals()] == [{}]
+        assert len({ufl.algorithms.estimate_total_polynomial_degree(f) for f in forces}) == 1
 
 
 def test_a_variable_exponent_keeps_its_slope_at_zero():

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..support.errors import InputError
-from ..support.keys import bounding_box, cell_keys, cell_nodes
+from ..support.keys import bounding_box, cell_nodes
 from ..support.parallel import require, summed
 from .checks import check_space
 from .forms.vertices import POINT_SOURCE
@@ -55,9 +55,9 @@ def point_weights(V: fem.FunctionSpace, point: ArrayLike) -> tuple[np.ndarray, n
     mesh = V.mesh
     x = _coordinates(mesh, point)
     found = _cells_at(mesh, x)
-    keys = cell_keys(mesh)
-    # The least key picks the same cell on any number of ranks.
-    own = min(((int(keys[cell]), mesh.comm.rank, cell) for cell in found), default=None)
+    # The least centre picks the same cell on any number of ranks.
+    centres = {cell: mesh.geometry.x[cell_nodes(mesh)[cell]].mean(axis=0) for cell in found}
+    own = min(((centres[cell].tolist(), mesh.comm.rank, cell) for cell in found), default=None)
     claims = [claim for claim in mesh.comm.allgather(own) if claim is not None]
     if not claims:
         lower, sides = (corner[: mesh.geometry.dim] for corner in bounding_box(mesh))
@@ -103,7 +103,7 @@ def _cells_at(mesh: Mesh, x: np.ndarray) -> dict[int, np.ndarray]:
     nodes, cmap, dim = cell_nodes(mesh), mesh.geometry.cmaps[0], mesh.geometry.dim
     near = np.arange(len(nodes))
     for axis in range(dim):
-        along = mesh.geometry.x[:, axis][nodes[near].T] - x[axis]
+        along = (mesh.geometry.x[:, axis] - x[axis]).take((nodes[near] if axis else nodes).T)
         lower, upper = along.min(axis=0), along.max(axis=0)
         # A curved cell may bulge out of the box of its nodes.
         margin = (upper - lower) * (0.5 if cmap.degree > 1 else _SLACK) + _ROUNDING * abs(x[axis])

@@ -1,10 +1,12 @@
 """An integrand as a sum of `factor * part`, sorted by degree in u.
 
-Two rules keep the value, in floating point too.
+Three rules keep the value, in floating point too.
 
 - A sum is multiplied out by single terms only. Then its terms cancel no worse than they do as
   written, whereas those of (u - 1e6)^4 would leave nothing but rounding. The one exception is a
   quadratic energy such as (u - p)^2, since its force is such a sum times a single term.
+- A nonlinear product such as (u - p) grad u stays whole, since a matrix and a kernel round grad u
+  differently. It gives up its linear part only if that cannot cancel, as in (1 + u^2) grad u.
 - A factor leaves a conditional only with its guard, or if it is defined everywhere.
 """
 
@@ -42,14 +44,23 @@ class Splitter:
         self._known: dict[Expr, Parts] = {}
         # The nodes in whose parts two sums have been multiplied out.
         self._expanded: set[Expr] = set()
+        # Those whose parts with u may cancel those without.
+        self._cancelling: set[Expr] = set()
 
     def __call__(self, node: Expr) -> Parts:
         """The parts of an expression, each with its shape and free indices."""
         if node not in self._known:
-            self._known[node] = self._split(node)
-            if len(self._known[node]) > 1 and not self._expanded.isdisjoint(node.ufl_operands):
+            parts = self._known[node] = self._split(node)
+            if len(parts) > 1 and not self._expanded.isdisjoint(node.ufl_operands):
                 self._expanded.add(node)
+            if all(_by_state(parts)) and self._may_cancel(node):
+                self._cancelling.add(node)
         return self._known[node]
+
+    def _may_cancel(self, node: Expr) -> bool:
+        if isinstance(node, classes.Product | classes.Division):
+            return not self._cancelling.isdisjoint(node.ufl_operands)
+        return not (isinstance(node, classes.Sum) and _is_plainly_positive(node))
 
     def _split(self, node: Expr) -> Parts:
         terminals = set(traverse_unique_terminals(node))
@@ -94,8 +105,9 @@ class Splitter:
         degree = _degree(left) + _degree(right)
         if degree >= self._highest and any(_is_moving_field(side) for side in (left, right)):
             return None
-        is_expanded = not self._expanded.isdisjoint(node.ufl_operands)
-        if is_expanded and _degree(left) and _degree(right):
+        delicate = self._expanded, self._cancelling if degree > self._highest else set()
+        is_delicate = any(operand in nodes for operand in node.ufl_operands for nodes in delicate)
+        if is_delicate and _degree(left) and _degree(right):
             return None
         if len(left) == 1 or len(right) == 1:
             parts = self._multiplied(left, right)
@@ -174,6 +186,27 @@ class Splitter:
                     pairs.append(((degree, guarded(factor)), part if watched else guarded(part)))
             self._expanded |= {node} if branch in split._expanded else set()
         return _collected(pairs)
+
+
+def _is_plainly_positive(node: Expr) -> bool:
+    """Whether a sum is a number and a term that cannot take away more than half of it."""
+    number, other = sorted(node.ufl_operands, key=lambda o: not isinstance(o, classes.RealValue))
+    return isinstance(number, classes.RealValue) and float(number) >= -2 * _least(other)
+
+
+def _least(node: Expr) -> float:
+    """A lower bound, zero at most."""
+    if isinstance(node, classes.Abs | classes.Exp | classes.Sqrt):
+        return 0
+    if isinstance(node, classes.Sin | classes.Cos | classes.Tanh):
+        return -1
+    if isinstance(node, classes.Product):
+        a, b = node.ufl_operands
+        if a == b:
+            return 0
+        if isinstance(a, classes.RealValue) and float(a) > 0:
+            return float(a) * _least(b)
+    return -np.inf
 
 
 def _components(constant: classes.Constant) -> Parts:

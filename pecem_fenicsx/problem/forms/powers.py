@@ -12,10 +12,15 @@ _TINY = 1e-100
 
 
 class Powers:
-    """Rewrites an expression's powers. Small ones become products, as FFCx would call `pow`."""
+    """Rewrites an expression's powers. Small ones become products, as FFCx would call `pow`.
 
-    def __init__(self, u: ufl.Coefficient) -> None:
-        self._u = u
+    Args:
+        u: The state.
+        merge_roots: Whether sqrt(b)^p becomes b^(p/2), whose slope at zero is right for p = 2.
+    """
+
+    def __init__(self, u: ufl.Coefficient, merge_roots: bool = True) -> None:
+        self._u, self._merge_roots = u, merge_roots
         self._known: dict[tuple[Expr, bool], Expr] = {}
 
     def __call__(self, node: Expr, exact: bool = False) -> Expr:
@@ -52,7 +57,7 @@ class Powers:
             for _ in range(whole):
                 product = product * base
             return product if halves > 0 else 1.0 / product
-        if isinstance(base, classes.Sqrt) and self._holds_u(base):
+        if self._merge_roots and isinstance(base, classes.Sqrt) and self._holds_u(base):
             base, exponent = base.ufl_operands[0], exponent / 2
         return self._general_power(self(base, True), self(exponent, exact))
 

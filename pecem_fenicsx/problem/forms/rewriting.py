@@ -58,7 +58,7 @@ def simplified_together(
     present = [ufl.Form([]) if form is None else form for form in forms]
     results = []
     for form in with_fixed_quadrature(present, u):
-        lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
+        lowered = _lowered(form)
         check_point_terms(lowered, u)
         results.append(total(map_integrands(Powers(u), lowered)))
     return results
@@ -68,6 +68,18 @@ def simplified(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     """`simplified_together` for a form that stands alone."""
     (result,) = simplified_together([form], u)
     return ufl.Form([]) if result is None else result
+
+
+def for_fingerprint(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
+    """A user's form as checkpoints identify it: UFL estimates its degrees after the rewriting.
+
+    Stored fingerprints are sums at those points, so this must keep its degrees.
+    """
+    return map_integrands(Powers(u, merge_roots=False), _lowered(form))
+
+
+def _lowered(form: ufl.Form) -> ufl.Form:
+    return remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
 
 
 def shifted(form: ufl.Form, u: ufl.Coefficient, offset: ufl.Constant) -> ufl.Form:

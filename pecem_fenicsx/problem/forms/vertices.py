@@ -1,5 +1,7 @@
 """Integrals over vertices, `dP`, as a part of the cells that hold them."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import ufl
 from dolfinx import la
@@ -14,6 +16,8 @@ from ...support.parallel import Directory
 
 # The name of the functions that `point_source` makes.
 POINT_SOURCE = "point_source"
+# Where this rank's vertices stand in the list of all cells' corners. Each well asks anew.
+_places: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 def vertices_once(mesh: Mesh, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -26,18 +30,18 @@ def vertices_once(mesh: Mesh, chosen: np.ndarray | None = None) -> np.ndarray:
         mesh: The mesh.
         chosen: Rows (any cell, its corner) of the vertices that count; by default all do.
     """
-    topology, keys = mesh.topology, cell_keys(mesh)
-    corners = mesh.ufl_cell().num_vertices
-    of_cell, index_map = topology.connectivity(topology.dim, 0).array, topology.index_map(0)
-    vertices, keys = of_cell[: corners * len(keys)], np.repeat(keys, corners)
-    places = np.flatnonzero(_is_least(vertices, keys))
-    names = index_map.local_to_global(vertices[places]).astype(np.uint64)
-    homes = Directory(mesh.comm, names)
-    places = places[homes.reply(_is_least(homes.keys, homes.send(keys[places])))]
+    topology, corners = mesh.topology, mesh.ufl_cell().num_vertices
+    vertices, index_map = topology.connectivity(topology.dim, 0).array, topology.index_map(0)
+    if mesh not in _places:
+        keys = np.repeat(cell_keys(mesh), corners)
+        places = np.flatnonzero(_is_least(vertices[: len(keys)], keys))
+        homes = Directory(mesh.comm, index_map.local_to_global(vertices[places]).astype(np.uint64))
+        _places[mesh] = places[homes.reply(_is_least(homes.keys, homes.send(keys[places])))]
+    places = _places[mesh]
     if chosen is not None:
         counts = la.vector(index_map)
         counts.array[:] = 0
-        np.add.at(counts.array, of_cell[corners * chosen[:, 0] + chosen[:, 1]], 1)
+        np.add.at(counts.array, vertices[corners * chosen[:, 0] + chosen[:, 1]], 1)
         counts.scatter_reverse(la.InsertMode.add)
         counts.scatter_forward()
         places = np.repeat(places, counts.array[vertices[places]].astype(int))
