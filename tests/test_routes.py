@@ -19,6 +19,7 @@ from test_zero_kappa import assert_sound, dense, medium
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.space import costs, plan
+from pecem_fenicsx.support import solvers
 
 slow = pytest.mark.slow
 DIRECT = {"pc_type": "cholesky"}
@@ -28,6 +29,7 @@ DIRECT = {"pc_type": "cholesky"}
 def rough(monkeypatch):
     """Treat small meshes as the defaults treat large ones."""
     monkeypatch.setattr(plan, "LARGEST_EXACT", 0)
+    monkeypatch.setitem(solvers._LARGEST_DIRECT, 3, 0)
 
 
 def slab(counts=(20, 20, 12), spread=2.0):
@@ -178,6 +180,27 @@ def test_a_rough_space_in_3d(rough, walled):
 
 
 @slow
+@pytest.mark.parametrize("walled", [True, False])
+@pytest.mark.parametrize("kind", ["channels", "dead", "no kz", "tetrahedra", "degree 2", "modes"])
+def test_rough_spaces_on_hard_media(rough, kind, walled):
+    random, cell = np.random.default_rng(0), "tetrahedron" if kind == "tetrahedra" else "hexahedron"
+    counts, degree = ([12] * 3, 2) if kind == "degree 2" else ([24] * 3, 1)
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, *counts, mesh.CellType[cell])
+    V, values = fem.functionspace(domain, ("Lagrange", degree)), np.ones((12, 12, 12))
+    for axis in np.repeat(range(3), 5):
+        np.moveaxis(values, axis, 0)[1:10, *random.integers(0, 12, 2)] = 1e8
+    if kind == "dead":
+        values[:7, :7], values[random.random(values.shape) < 0.3] = 0, 0
+    k = pecem.cell_field(domain, values)
+    kappa = ufl.as_vector([k, k, 0]) if kind == "no kz" else k
+    options = {"modes": 2, "extra_modes": 1} if kind == "modes" else {}
+    space = pecem.build_space(V, kappa, bcs=[side(V, 0, 0.0)] if walled else [], **options)
+    assert space.options["route"] == "krylov"
+    assert_sound(space)
+    assert walled or distance_to_one(space) < 1e-6
+
+
+@slow
 def test_exact_modes_of_wide_3d_blocks():
     V, kappa = slab((24, 24, 24))
     space = pecem.build_space(V, kappa, blocks=(1, 1, 1), modes=3, extra_modes=1)
@@ -209,5 +232,4 @@ def test_routes_agree_across_ranks(mpirun, ranks, tmp_path):
     script = Path(__file__).parent / "ranks" / "routes.py"
     serial, shared = (json.loads(mpirun(n, script, tmp_path).stdout) for n in (1, ranks))
     for name, values in serial.items():
-        # Block Jacobi depends on the ranks, and so do rough solves with it.
-        assert shared[name] == pytest.approx(values, rel=0.05 if name == "rough" else 1e-6), name
+        assert shared[name] == pytest.approx(values, rel=1e-6), name

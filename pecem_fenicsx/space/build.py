@@ -16,7 +16,7 @@ from ..problem.checks import (
     dirichlet_mask,
 )
 from ..support.errors import InputError
-from ..support.parallel import anywhere, one_thread, shared_errors, summed, warn
+from ..support.parallel import one_thread, shared_errors, summed, warn
 from ..support.progress import Progress
 from ..support.solvers import Options
 from .basis.basis import Basis, LocalBasis
@@ -171,14 +171,13 @@ def _make_basis(
     cut: _Cut, found: _Found, medium: Medium, plan: Plan, watch: Progress
 ) -> tuple[Basis, float]:
     """R, and the energy error of its truncation."""
-    owned, request = cut.owned, plan.request
+    owned = cut.owned
     if plan.route == "krylov":
         for block in owned.blocks:
             del block.stiffness
-        constants = request.rough and request.natural and not anywhere(owned.comm, cut.fixed.any())
         return by_krylov(
             owned, cut.fixed, cut.stiffness, cut.weights, found.modes, found.numbering,
-            plan.rtol, constants, request.petsc, watch,
+            plan.request, plan.rtol, watch,
         ), 0.0  # fmt: skip
     energy = medium.block_energy(owned.comm.allreduce(cut.mass.sum()) / plan.partition.count)
     bases, truncation_error = by_skeleton(

@@ -26,8 +26,9 @@ from .modes.auxiliary import Request
 
 # Past so many dofs, the default space is a rough one.
 LARGEST_EXACT = 30_000
-_FUNCTIONS_IN_2D, _FUNCTIONS_IN_3D = 300, 16
-_ROUGH_TOLERANCE = 0.2
+_REDUCED_FUNCTIONS, _KRYLOV_FUNCTIONS = 300, 16
+_ROUGH_RTOL = 0.2
+_KSP_CHOICES = ("ksp_type", "pc_type")
 
 type Route = Literal["skeleton", "reduced", "krylov"]
 
@@ -91,39 +92,28 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
     """Fill in the defaults, and refuse a build that cannot fit."""
     mesh, dim, dofs = V.mesh, V.mesh.topology.dim, V.dofmap.index_map.size_global
     layers = wishes.layers if wishes.layers in ("auto", None) else int(wishes.layers)
-    on_patches = isinstance(layers, int)
-    can_be_rough = dim == 2 or (dim == 3 and not on_patches)
-    rough = wishes.blocks is None and dofs > LARGEST_EXACT and can_be_rough
-    if wishes.blocks is None:
-        asked = sum(n for n in (wishes.modes, wishes.extra_modes) if n != "auto")
-        wanted = min(_block_count(dim, dofs, rough), dofs // (8 * asked + 1))
-        labels = default_labels(medium, V.ufl_element().degree, wanted)
-    else:
-        labels = cell_labels(mesh, wishes.blocks)
-    partition = make_partition(mesh, labels)
-    fewest, most, extra = _mode_counts(wishes, dim, partition.count, rough)
+    wants_ksp, may_use_ksp = any(map(petsc.get, _KSP_CHOICES)), not isinstance(layers, int)
+    if wants_ksp and not may_use_ksp:
+        warn(mesh.comm, f"With layers={layers} no KSP is used. Leave layers out to use one.")
+    large = wishes.blocks is None and dofs > LARGEST_EXACT
+    route: Route = "reduced" if large and dim == 2 else "skeleton"
+    if may_use_ksp and (wants_ksp or (large and dim == 3)):
+        route = "krylov"
+    rough = large and route != "skeleton"
+
+    partition = _partition(V, medium, wishes, route if rough else None)
+    fewest, most, extra = _mode_counts(wishes, partition.count, route if rough else None)
     sizes = costs.Sizes(dim, dofs, partition.count, partition.count * (fewest + extra))
     free = costs.free_bytes(mesh.comm)
+    if dim == 3 and may_use_ksp:
+        on_skeleton = sizes.bytes("skeleton", direct.is_truncated(layers, sizes.functions))
+        if not sizes.skeleton_pays or sizes.bytes("krylov", False) < free < on_skeleton:
+            route = "krylov"
 
-    route: Route = "reduced" if rough and dim == 2 else "skeleton"
-    if petsc.get("ksp_type") or petsc.get("pc_type"):
-        if on_patches:
-            warn(mesh.comm, f"With layers={layers} no KSP is used. Leave layers out to use one.")
-        else:
-            route = "krylov"
-    elif dim == 3 and not on_patches:
-        fits = sizes.bytes(route, direct.is_truncated(layers, sizes.functions)) < free
-        if rough or not sizes.skeleton_pays or (not fits and sizes.bytes("krylov", False) < free):
-            route = "krylov"
-    if rough:
-        # Its blocks are of one size, and their matrices cost more to send than their skeleton.
-        partition = owned_in_place(mesh.comm, partition)
-    natural, rough_modes = wishes.mode_boundary == "natural", rough and dim == 3
-    request = Request(fewest, most, extra, natural, petsc, route != "krylov", rough_modes)
+    natural, by_ksp = wishes.mode_boundary == "natural", route == "krylov"
+    request = Request(fewest, most, extra, natural, petsc, not by_ksp, rough and by_ksp)
     # The functions of a channel have far more energy than a solution, which must be right to 1e-5.
-    rtol = (
-        _ROUGH_TOLERANCE if rough else max(1e-5 * math.sqrt(medium.harmonic / medium.most), 1e-11)
-    )
+    rtol = _ROUGH_RTOL if rough else max(1e-5 * math.sqrt(medium.harmonic / medium.most), 1e-11)
     options = {
         "blocks": _recorded(wishes.blocks),
         "modes": "auto" if wishes.modes == "auto" else fewest,
@@ -138,24 +128,36 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
     return plan
 
 
-def _block_count(dim: int, dofs: int, rough: bool) -> int:
-    if not rough:
-        return max(
-            min(dofs // {1: 16, 2: 64, 3: 216}[dim], 27 if dim == 3 else 36), dofs // 2000, 1
-        )
-    if dim == 3:
-        return max(_FUNCTIONS_IN_3D, dofs // 75_000)
-    # A band costs more as blocks grow, and the steps as there are more of them.
-    return max(min(max(dofs // 10_000, 49), 100), dofs // 25_000)
+def _partition(
+    V: fem.FunctionSpace, medium: Medium, wishes: Wishes, rough: Route | None
+) -> Partition:
+    mesh, dofs = V.mesh, V.dofmap.index_map.size_global
+    if wishes.blocks is not None:
+        return make_partition(mesh, cell_labels(mesh, wishes.blocks))
+    asked = sum(n for n in (wishes.modes, wishes.extra_modes) if n != "auto")
+    wanted = min(_block_count(mesh.topology.dim, dofs, rough), dofs // (8 * asked + 1))
+    partition = make_partition(mesh, default_labels(medium, V.ufl_element().degree, wanted))
+    # On the rough routes, a block's matrices cost more to send than all that is made of them.
+    return owned_in_place(mesh.comm, partition) if rough else partition
 
 
-def _mode_counts(wishes: Wishes, dim: int, blocks: int, rough: bool) -> tuple[int, float, int]:
+def _block_count(dim: int, dofs: int, rough: Route | None) -> int:
+    if rough == "krylov":
+        return max(_KRYLOV_FUNCTIONS, dofs // 75_000)
+    if rough == "reduced":
+        # A band costs more as the blocks grow, and a step as there are more of them.
+        return max(min(max(dofs // 10_000, 49), 100), dofs // 25_000)
+    smallest, most = {1: (16, 36), 2: (64, 36), 3: (216, 27)}[dim]
+    return max(min(dofs // smallest, most), dofs // 2000, 1)
+
+
+def _mode_counts(wishes: Wishes, blocks: int, rough: Route | None) -> tuple[int, float, int]:
     """The fewest and the most modes of V_aux,1 on a block, and those of V_aux,2."""
     fewest, most, extra = 3, math.inf if wishes.blocks is not None else 8, 3
-    if rough and dim == 3:
+    if rough == "krylov":
         fewest, most, extra = 1, 1, 0
-    elif rough:
-        share = _FUNCTIONS_IN_2D // blocks
+    elif rough == "reduced":
+        share = _REDUCED_FUNCTIONS // blocks
         fewest, most, extra = min(max(share - 2, 1), 3), min(max(share, 2), 5), 1
     if wishes.modes != "auto":
         fewest = most = int(wishes.modes)

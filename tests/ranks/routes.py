@@ -15,23 +15,21 @@ from test_routes import slab
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.space import plan
+from pecem_fenicsx.support import solvers
 
 
 def figures(space):
-    """Its size, and the energy of a Galerkin solution."""
+    """Its size, the energy of a Galerkin solution, and two sums over its functions."""
     stiffness, mass = (
         p.factor * p.of.rows for p in (space.projected_stiffness, space.projected_mass)
     )
     load = space.layout.reduce(
         space.basis.restrict(space.projected_mass @ space.pieces.points[:, 0])
     )
-    return [space.dim, load @ np.linalg.solve(stiffness, load)], [
-        np.trace(mass),
-        np.abs(load).sum(),
-    ]
+    return [space.dim, load @ np.linalg.solve(stiffness, load), np.trace(mass), np.abs(load).sum()]
 
 
-plan.LARGEST_EXACT = 0
+plan.LARGEST_EXACT = solvers._LARGEST_DIRECT[3] = 0
 plane, tiny, flat = model(square(70), channels(1e6)), model(square(2)), slab()
 direct, results = {"pc_type": "cholesky"}, {}
 for name, (V, kappa, bcs), options in (
@@ -41,13 +39,9 @@ for name, (V, kappa, bcs), options in (
     ("rough", (*flat, [side(flat[0], 0, 0.0)]), {}),
 ):
     space, path = pecem.build_space(V, kappa, bcs=bcs, **options), Path(sys.argv[1]) / name
-    results[name], of_functions = figures(space)
-    if name != "rough":
-        results[f"{name} functions"] = of_functions
+    results[name] = figures(space)
     if MPI.COMM_WORLD.size == 1:
         space.save(path)
-    results[f"{name} loaded"] = np.ravel(
-        figures(pecem.load_space(path, V, kappa, bcs=bcs))
-    ).tolist()
+    results[f"{name} loaded"] = figures(pecem.load_space(path, V, kappa, bcs=bcs))
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(results))

@@ -16,12 +16,12 @@ from petsc4py import PETSc
 
 from ...support.errors import PecemError
 from ...support.linalg import Matrix
-from ...support.parallel import lasting, summed
+from ...support.parallel import anywhere, lasting, summed
 from ...support.progress import Progress
-from ...support.solvers import Options, beneath, configured, fine_defaults
+from ...support.solvers import beneath, configured, fine_defaults
 from ..blocks.owned import OwnedBlocks
 from ..blocks.pieces import Pieces
-from ..modes.auxiliary import Modes
+from ..modes.auxiliary import Modes, Request
 from .distributed import DistributedBasis, Scratch, block_diagonal, dense_matrix
 from .functions import Numbering
 
@@ -50,15 +50,11 @@ def by_krylov(
     shift: np.ndarray,
     modes: Sequence[Modes],
     numbering: Numbering,
+    request: Request,
     rtol: float,
-    constants: bool,
-    petsc: Options,
     watch: Progress,
 ) -> DistributedBasis:
-    """The functions, each to `rtol` in its energy.
-
-    `shift` is the broken diagonal of s. With `constants`, the functions hold those to rounding.
-    """
+    """The functions, each to `rtol` in its energy. `shift` is the broken diagonal of s."""
     pieces, comm, first = owned.pieces, owned.comm, numbering.in_first_space
     energies, of_one = np.zeros((2, numbering.size))
     for block, its in zip(owned.blocks, modes, strict=True):
@@ -76,11 +72,11 @@ def by_krylov(
             operator = _Penalised(P, diagonal.array_r, loads, energies * first)
             solving(operator.values)
             K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
-            X = _solutions(pieces, K, P, loads, rtol, petsc, watch)
+            X = _solutions(owned, K, P, loads, request, rtol, watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
-        if constants:
+        if request.rough and request.natural and not anywhere(comm, fixed.any()):
             _mend_constants(X, scale * of_one * first)
         solutions = scratch(dense_matrix(comm, X))
         values = scratch(loads.transposeMatMult(solutions)).getDenseArray().copy()
@@ -117,16 +113,19 @@ def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> 
 
 
 def _solutions(
-    pieces: Pieces,
+    owned: OwnedBlocks,
     K: PETSc.Mat,
     P: PETSc.Mat,
     loads: PETSc.Mat,
+    request: Request,
     rtol: float,
-    petsc: Options,
     watch: Progress,
 ) -> np.ndarray:
     """This rank's rows of K^-1 B^T."""
-    chosen = fine_defaults(Matrix(P, lasting(pieces.comm)), pieces.V.mesh.topology.dim, rtol)
+    petsc, dim = request.petsc, owned.pieces.V.mesh.topology.dim
+    chosen = fine_defaults(Matrix(P, lasting(owned.comm)), dim, rtol)
+    if request.rough and chosen["pc_type"] == "bjacobi":
+        chosen |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 0}
     krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 20_000}
     if petsc.get("ksp_type") in (None, "cg", "preonly"):
         krylov["ksp_norm_type"] = "natural"
@@ -139,6 +138,8 @@ def _solutions(
             # Even exact factors are only those of P.
             if ksp.getType() == PETSc.KSP.Type.PREONLY:
                 ksp.setType(PETSc.KSP.Type.CG)
+            if ksp.getPC().getType() == PETSc.PC.Type.ASM:
+                _use_blocks(ksp.getPC(), owned)
             ksp.setUp()
             ksp.setUpOnBlocks()
         for column in watch.over(range(X.shape[1]), "global solves"):
@@ -151,6 +152,19 @@ def _solutions(
                 )
             X[:, column] = x.array_r
     return X
+
+
+def _use_blocks(schwarz: PETSc.PC, owned: OwnedBlocks) -> None:
+    """Make the blocks its subdomains, so that even a rough solve is the same on any ranks."""
+    pieces = owned.pieces
+    numbers = pieces.V.dofmap.index_map.local_to_global(pieces.dofs)
+    totals = owned.collect(np.column_stack([numbers, np.ones(pieces.size)]))
+    subdomains = [
+        PETSc.IS().createGeneral((sums / copies).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        for sums, copies in (total.T for total in totals or [np.zeros((0, 2))])
+    ]
+    schwarz.setASMSortIndices(False)
+    schwarz.setASMLocalSubdomains(len(subdomains), subdomains)
 
 
 def _mend_constants(X: np.ndarray, coefficients: np.ndarray) -> None:
