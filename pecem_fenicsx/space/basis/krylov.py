@@ -18,7 +18,7 @@ from ...support.errors import PecemError
 from ...support.linalg import Matrix
 from ...support.parallel import anywhere, lasting, summed
 from ...support.progress import Progress
-from ...support.solvers import beneath, configured, fine_defaults
+from ...support.solvers import Options, Settings, beneath, configured, fine_defaults
 from ..blocks.owned import OwnedBlocks
 from ..blocks.pieces import Pieces
 from ..modes.auxiliary import Modes, Request
@@ -26,6 +26,9 @@ from .distributed import DistributedBasis, Scratch, block_diagonal, dense_matrix
 from .functions import Numbering
 
 _BATCH = 20_000
+_FACTOR_NAMES = ("pc_type", "sub_pc_type")
+# On flat cells, incomplete Cholesky meets pivots near zero without this share of the diagonal.
+_INCOMPLETE_SHIFT = 2e-3
 
 
 class _Penalised:
@@ -68,11 +71,14 @@ def by_krylov(
                 P = solving(assembling(block_diagonal(comm, stiffness)).ptap(copy))
             diagonal = solving(P.createVecLeft())
             diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
+            defaults = _defaults(pieces, P, request, rtol)
+            if "icc" in (defaults.get("sub_pc_type"), *map(request.petsc.get, _FACTOR_NAMES)):
+                diagonal.axpy(_INCOMPLETE_SHIFT, solving(P.getDiagonal()))
             P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             operator = _Penalised(P, diagonal.array_r, loads, energies * first)
             solving(operator.values)
             K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
-            X = _solutions(owned, K, P, loads, request, rtol, watch)
+            X = _solutions(owned, K, P, loads, request.petsc, defaults, watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
@@ -112,29 +118,33 @@ def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> 
     return loads
 
 
+def _defaults(pieces: Pieces, P: PETSc.Mat, request: Request, rtol: float) -> Settings:
+    """Conjugate gradients, with the preconditioner that suits a fine matrix of this size."""
+    chosen = fine_defaults(Matrix(P, lasting(pieces.comm)), pieces.V.mesh.topology.dim, rtol)
+    if request.rough and chosen["pc_type"] == "bjacobi":
+        chosen |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 0}
+    chosen = beneath(request.petsc, chosen)
+    chosen |= {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 20_000, "ksp_norm_type": "natural"}
+    if request.petsc.get("ksp_type") not in (None, "cg", "preonly"):
+        del chosen["ksp_norm_type"]
+    return chosen
+
+
 def _solutions(
     owned: OwnedBlocks,
     K: PETSc.Mat,
     P: PETSc.Mat,
     loads: PETSc.Mat,
-    request: Request,
-    rtol: float,
+    petsc: Options,
+    defaults: Settings,
     watch: Progress,
 ) -> np.ndarray:
     """This rank's rows of K^-1 B^T."""
-    petsc, dim = request.petsc, owned.pieces.V.mesh.topology.dim
-    chosen = fine_defaults(Matrix(P, lasting(owned.comm)), dim, rtol)
-    if request.rough and chosen["pc_type"] == "bjacobi":
-        chosen |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 0}
-    krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 20_000}
-    if petsc.get("ksp_type") in (None, "cg", "preonly"):
-        krylov["ksp_norm_type"] = "natural"
-    chosen.pop("ksp_norm_type", None)
     X = np.empty((P.getLocalSize()[0], loads.getSize()[1]), order="F")
     with Scratch() as scratch:
         ksp, (x, load) = scratch(PETSc.KSP().create(P.comm)), map(scratch, P.createVecs())
         ksp.setOperators(K, P)
-        with configured(ksp, petsc, beneath(petsc, chosen) | krylov):
+        with configured(ksp, petsc, defaults):
             # Even exact factors are only those of P.
             if ksp.getType() == PETSc.KSP.Type.PREONLY:
                 ksp.setType(PETSc.KSP.Type.CG)

@@ -25,7 +25,7 @@ class Medium:
 
     Attributes:
         floor: Where kappa has zeros, the small number that the build adds to it; else zero.
-        typical: The geometric mean of its positive values along each axis.
+        typical: Its mean along each axis, in which the cells that carry the flow count most.
         harmonic: Its harmonic mean, below which no effective conductivity lies.
         most: Its largest value.
     """
@@ -41,14 +41,13 @@ class Medium:
     def survey(cls, mesh: Mesh, kappa: Coefficient) -> "Medium":
         """Look at the values of a kappa that has passed `check_positive`."""
         dim, least, most = mesh.geometry.dim, np.inf, 0.0
-        by_axis, totals = np.zeros((2, dim)), np.zeros(4)
+        by_axis, totals = np.zeros(dim), np.zeros(4)
         for _, values in sampled(mesh, kappa):
             principal = principal_values(values)
             least = min(least, principal.min(initial=np.inf, where=principal > 0))
             most = max(most, principal.max(initial=0))
             along = values[..., None] if values.ndim == 2 else values.diagonal(0, 2, 3)
-            by_axis[0] += np.log(np.where(along > 0, along, 1)).sum(axis=(0, 1))
-            by_axis[1] += (along > 0).sum(axis=(0, 1))
+            by_axis += along.sum(axis=(0, 1))
             size = principal.mean(axis=2)
             totals += (
                 (principal == 0).sum(),
@@ -60,8 +59,7 @@ class Medium:
         least, most = mesh.comm.allreduce(least, MPI.MIN), mesh.comm.allreduce(most, MPI.MAX)
         # Far below every open cell, unless the factors could not bear that contrast.
         floor = float(max(1e-6 * least, 1e-10 * most)) if singular else 0.0
-        logarithms, positive = summed(mesh.comm, by_axis)
-        typical = np.where(positive > 0, np.exp(logarithms / np.maximum(positive, 1)), floor)
+        typical = summed(mesh.comm, by_axis) / count + floor
         return cls(
             mesh, kappa, floor, typical, count / (resistance + (dead and dead / floor)), most
         )
