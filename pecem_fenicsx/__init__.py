@@ -10,13 +10,16 @@ from .io.fields import read_field
 from .io.grids import cell_field
 from .io.meshes import read_mesh, read_reservoir
 from .io.plots import plot_fields
+from .problem.points import point_source
 from .problem.problem import Problem
 from .run.solution import Solution
-from .run.solve import Stepper, solve, stability
+from .run.solve import solve, stability
+from .run.stepper import Stepper
 from .run.summary import package_version
 from .schemes.backward_euler import BackwardEuler
 from .schemes.forward_euler import ForwardEuler
 from .schemes.partially_explicit import PartiallyExplicit
+from .schemes.sdirk2 import SDIRK2
 from .space.build import build_space
 from .space.loading import load_space
 from .support.errors import (
@@ -34,6 +37,7 @@ abort_on_uncaught_errors()
 
 __version__ = package_version()
 __all__ = [
+    "SDIRK2",
     "BackwardEuler",
     "BlowUpError",
     "DivergenceError",
@@ -51,6 +55,7 @@ __all__ = [
     "cell_field",
     "load_space",
     "plot_fields",
+    "point_source",
     "read_field",
     "read_mesh",
     "read_reservoir",

@@ -49,12 +49,17 @@ def _parser() -> argparse.ArgumentParser:
     add("case", metavar="CASE", help="a name from `pecem list`, such as paper-1")
     add("--out", type=Path, metavar="DIR", help="the folder for the results (results/CASE)")
     add("--compare", action="store_true", help="also run the fine and the implicit solvers")
+    add("--tol", type=float, help="the relative error allowed (0.01; none with --as-printed)")
     add("--dt", type=float, help="the time step (the paper's)")
 
     add = run.add_argument_group("medium").add_argument
     add("--kappa", type=Path, metavar="FILE", help="a permeability file, or a 0/1 mask")
     add("--shape", type=_count, nargs="+", metavar="N", help="its [NZ] NY NX, if it does not say")
     add("--name", help="the variable or keyword to read from it")
+    add("--format", help="its format, where the file could mean two things")
+    add("--values", type=float, nargs="+", metavar="V", help="kappa for each label of an image")
+    add("--missing", type=float, help="kappa where the file has no data")
+    add("--decimal", choices=(".", ","), help="its decimal mark, where that is in doubt")
     add("--slice", type=int, metavar="K", help="the layer of a 3D field to take, from 0")
     add("--contrast", type=float, help=f"kappa in the channels of a mask ({CONTRAST:g})")
     add("--fine", type=_count, metavar="N", help="fine cells along x (one for each value)")
@@ -106,7 +111,9 @@ def _medium(arguments: argparse.Namespace) -> np.ndarray | None:
         return None
     with shared_errors(MPI.COMM_WORLD):
         shape = arguments.shape and tuple(arguments.shape)
-        field = read_field(arguments.kappa, shape=shape, name=arguments.name)
+        names = ("name", "format", "values", "missing", "decimal")
+        given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+        field = read_field(arguments.kappa, shape=shape, **given)
     if field.ndim == 3 and arguments.slice is None and 1 in field.shape:
         field = field.squeeze(field.shape.index(1))
     elif field.ndim == 3:
@@ -154,6 +161,8 @@ def _run(arguments: argparse.Namespace) -> None:
     times = setup.times
     if arguments.dt is not None:
         times["dt"] = positive_number("--dt", arguments.dt)
+    if arguments.tol is not None:
+        times["tol"] = positive_number("--tol", arguments.tol)
     folder = arguments.out or Path("results", arguments.case)
     series_path(comm, folder / "solution.xdmf")
     if arguments.checkpoint:

@@ -9,6 +9,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.problem.clock import Clock
+from pecem_fenicsx.systems.equations import Equations
 
 
 def square(cells=24, cell_type="quadrilateral", degree=1, side=1.0, comm=MPI.COMM_WORLD):
@@ -96,6 +98,12 @@ def model(V=None, values=None, source=sines, growth=10.0, bcs=None):
     load.interpolate(source)
     bcs = walls(V) if bcs is None else bcs
     return Model(V, kappa, load, fem.Constant(V.mesh, growth), fem.Function(V), bcs)
+
+
+def equations_of(problem, varying=()):
+    clock = Clock(problem, 0.0)
+    clock.admit(list(varying))
+    return Equations(clock)
 
 
 PLAIN = {"correct_source": False, "sampling": None}

@@ -8,7 +8,7 @@ from dolfinx import fem
 from helpers import PLAIN, model, sines, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.systems import error_equation
+from pecem_fenicsx.support import solvers
 
 CELLS = 40
 
@@ -111,5 +111,6 @@ def test_the_estimate_by_multigrid_agrees_with_the_direct_one(monkeypatch):
     setting = model()
     solution = pecem.solve(setting.problem(), setting.space(), t_end=0.01, dt=5e-4, **PLAIN)
     direct = solution.estimate_error()
-    monkeypatch.setitem(error_equation._LARGEST_DIRECT, 2, 200)
+    monkeypatch.setitem(solvers._LARGEST_DIRECT, 2, 200)
+    solution = pecem.solve(setting.problem(), setting.space(), t_end=0.01, dt=5e-4, **PLAIN)
     assert solution.estimate_error() == pytest.approx(direct, rel=0.01)

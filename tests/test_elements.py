@@ -7,14 +7,13 @@ import pytest
 import ufl
 from basix.ufl import mixed_element
 from dolfinx import fem, mesh
-from helpers import square
+from helpers import equations_of, square
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.forms import tabulated
 from pecem_fenicsx.problem.forms.geometry import cell_maps
 from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.fine import FineSpace
-from pecem_fenicsx.systems.system import Equations
 
 
 def moved(V, motion):
@@ -45,11 +44,11 @@ def random_function(V, seed):
 
 def agrees(equations, kind="force", rel=1e-9):
     """Assert that the elements sum to the fine assembly. Returns whether they were tabulated."""
-    V, form = equations.problem.V, equations.rest("fg", kind)
+    V, form = equations.V, equations.rest("fg", kind)
     state, cells = random_function(V, 1).x.array, np.arange(len(V.dofmap.list), dtype=np.int32)
     elements = Elements(equations, cells, V.dofmap.list)
     for time in (0.2, 0.9):
-        equations.problem.set_time(time)
+        equations.clock.set(time)
         expected = FineSpace(equations).load_at(state, form)
         found = elements.summed(elements.vectors(state, "fg", kind), len(state))
         assert found == pytest.approx(expected, abs=rel * np.abs(expected).max())
@@ -64,7 +63,7 @@ def test_on_any_cells(name, monkeypatch):
     kappa = random_function(fem.functionspace(V.mesh, ("DG", 0, (dim, dim))), 2)
     flux = (1 + u**2) * kappa * ufl.grad(u)
     f = (ufl.inner(flux, ufl.grad(v)) + random_function(V, 3) * u * u.dx(0) * v) * ufl.dx(degree=3)
-    assert agrees(Equations(pecem.Problem(u, f=f)), rel=1e-8 if name == "boxes" else 1e-12)
+    assert agrees(equations_of(pecem.Problem(u, f=f)), rel=1e-8 if name == "boxes" else 1e-12)
 
 
 def test_cell_maps_are_recognised():
@@ -90,7 +89,7 @@ def test_every_function_with_moving_constants_and_subdomains():
     problem = pecem.Problem(
         u, F=F, g=g * v * ufl.dx(degree=2) + within, time=t, update=wind.value.fill
     )
-    assert agrees(Equations(problem, [wind]))
+    assert agrees(equations_of(problem, [wind]))
 
 
 def test_any_steady_coefficient_or_geometry():
@@ -101,13 +100,15 @@ def test_any_steady_coefficient_or_geometry():
     sizes = ufl.CellDiameter, ufl.CellVolume, ufl.Circumradius, ufl.MinCellEdgeLength
     f = u * ufl.inner(flow, ufl.grad(u)) + ufl.div(flow) * u**2 + ufl.split(pair)[1].dx(0) * u**3
     f += sum(ufl.sin(size(domain) * u) for size in sizes) + ufl.bessel_J(1, pair[0]) * ufl.exp(u)
-    assert agrees(Equations(pecem.Problem(u, f=f * v * ufl.dx(degree=3))))
+    assert agrees(equations_of(pecem.Problem(u, f=f * v * ufl.dx(degree=3))))
 
 
 def test_an_energy_and_its_force():
     V = square(4)
     u = fem.Function(V)
-    equations = Equations(pecem.Problem(u, F=ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 * ufl.dx))
+    equations = equations_of(
+        pecem.Problem(u, F=ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 * ufl.dx)
+    )
     assert agrees(equations)
     assert agrees(equations, "energy")
 
@@ -121,7 +122,7 @@ def test_kernels_take_the_other_forms(reason):
         "moving function": field * u**2 * v * ufl.dx,
         "curvature": u * u.dx(0).dx(1) * v * ufl.dx,
     }[reason]
-    assert not agrees(Equations(pecem.Problem(u, f=f, update=field.x.array.fill), [field]))
+    assert not agrees(equations_of(pecem.Problem(u, f=f, update=field.x.array.fill), [field]))
 
 
 def test_kernels_take_over_when_tables_would_be_large(monkeypatch):
@@ -129,7 +130,7 @@ def test_kernels_take_over_when_tables_would_be_large(monkeypatch):
     monkeypatch.setattr(tabulated._Integral, "batches", lambda *_: pytest.fail("tabulated"))
     V = square(4)
     u = fem.Function(V)
-    agrees(Equations(pecem.Problem(u, F=ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 * ufl.dx)))
+    agrees(equations_of(pecem.Problem(u, F=ufl.inner(ufl.grad(u), ufl.grad(u)) ** 1.5 * ufl.dx)))
 
 
 def test_weights_scale_the_force_and_its_jacobian():
@@ -137,7 +138,9 @@ def test_weights_scale_the_force_and_its_jacobian():
     u, v = fem.Function(V), ufl.TestFunction(V)
     f = u**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     cells, weights = np.array([9, 2, 3], np.int32), np.array([1.0, 5.0, 0.25])
-    dofs, elements = Elements.among(Equations(pecem.Problem(u, f=f)), cells, V.dofmap.list, weights)
+    dofs, elements = Elements.among(
+        equations_of(pecem.Problem(u, f=f)), cells, V.dofmap.list, weights
+    )
     state, step = np.random.default_rng(0).random((2, len(dofs)))
     change = elements.force(state + 1e-6 * step, "f") - elements.force(state - 1e-6 * step, "f")
     assert elements.jacobian(state, "f", "newton") @ step == pytest.approx(change / 2e-6, abs=1e-7)

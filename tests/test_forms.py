@@ -5,14 +5,15 @@ import pytest
 import ufl
 from dolfinx import fem
 from ffcx.analysis import analyze_ufl_objects
-from helpers import model, square
+from helpers import equations_of, model, square
 from ufl import dx, grad, inner
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.run.models import make_model
-from pecem_fenicsx.support.progress import Progress
+from pecem_fenicsx.control.model import Model
+from pecem_fenicsx.control.settings import Settings
+from pecem_fenicsx.control.timeline import Timeline
+from pecem_fenicsx.problem.clock import Clock
 from pecem_fenicsx.systems.fine import FineSpace
-from pecem_fenicsx.systems.system import Equations
 
 
 def test_split_forces_and_energies_equal_the_whole():
@@ -23,7 +24,7 @@ def test_split_forces_and_energies_equal_the_whole():
     G = ((u**2 - x[0]) ** 2 / (2 + t) + ufl.conditional(t > 0.5, x[1] * u, 0)) * dx
     G += ufl.sin(x[0] - t) * u * (1 + u) * dx + (u - ufl.cos(t)) ** 2 * ufl.ds
     problem = pecem.Problem(u, F=F, G=G, time=t)
-    system = FineSpace(Equations(problem)).system()
+    system = FineSpace(equations_of(problem)).system()
     force = fem.form(ufl.derivative(F + G, u))
     # An energy is integrated on the points of its force.
     (data,) = analyze_ufl_objects([ufl.derivative(F + G, u)], np.float64).form_data
@@ -31,7 +32,7 @@ def test_split_forces_and_energies_equal_the_whole():
     terms = [term.reconstruct(metadata=rules[term.integral_type()]) for term in (F + G).integrals()]
     energy = fem.form(ufl.Form(terms))
     for time in (0.2, 0.9):
-        system.set_time(time)
+        system.clock.set(time)
         u.x.array[:] = state = np.random.default_rng(0).normal(size=len(u.x.array))
         assert system.energy(state) == pytest.approx(fem.assemble_scalar(energy), 1e-12)
         assert system.force(state) == pytest.approx(fem.assemble_vector(force).array, 1e-10)
@@ -63,9 +64,9 @@ def test_jacobians_match_finite_differences(kind, projected):
         else setting.problem(F=setting.kappa * slope**1.5 / 3 * dx)
     )
     space = setting.space() if projected else setting.V
-    fitted = make_model(problem, space, False, None, Progress(problem.comm))
-    x, direction = np.random.default_rng(1).normal(size=(2, len(fitted.initial_state(1.0))))
-    system, step = fitted.system, 1e-4
+    settings = Settings(Timeline(0.0, 1.0, 1.0), pecem.BackwardEuler())
+    system, step = Model(Clock(problem, 0.0), space, settings).system, 1e-4
+    x, direction = np.random.default_rng(1).normal(size=(2, len(system.fixed)))
     difference = (
         (system.force(x + step * direction) - system.force(x - step * direction)) / 2 / step
     )
@@ -77,7 +78,7 @@ def test_jacobians_match_finite_differences(kind, projected):
 def test_picard_freezes_alpha():
     setting = model()
     u = setting.u
-    system = FineSpace(Equations(setting.conductive(1 + u**2, G=None))).system()
+    system = FineSpace(equations_of(setting.conductive(1 + u**2, G=None))).system()
     x = np.random.default_rng(2).normal(size=len(u.x.array))
     # f(u) = A(u) u, so the frozen Jacobian gives the force itself.
     assert system.jacobian(x, kind="picard") @ x == pytest.approx(system.force(x))

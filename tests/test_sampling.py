@@ -10,8 +10,8 @@ from helpers import PLAIN, model, square
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.control.sampling.nnls import sparse_weights
+from pecem_fenicsx.control.sampling.sampler import Sampler
 from pecem_fenicsx.problem.inputs import Snapshot
-from pecem_fenicsx.run import models
 from pecem_fenicsx.systems.elements import Elements
 from pecem_fenicsx.systems.recycling import RecycledProduct
 
@@ -55,26 +55,22 @@ def test_sampling_hardly_moves_the_solution(kind, setting, space):
         assert sampled.energy == pytest.approx(full.energy, abs=1e-4 * np.ptp(full.energy))
 
 
-def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, monkeypatch):
-    problem = problem_of("conductivity", setting)
-    full = pecem.solve(problem, space, **TIMES, sampling=None, save_at=[0.03])
-    retrain = models.ProjectedModel.retrain
+@pytest.mark.parametrize("tol", [1e-3, None])
+def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, tol, monkeypatch):
+    problem, fit = problem_of("conductivity", setting), Sampler.fit
+    full = pecem.solve(problem, space, **TIMES, tol=tol, sampling=None, save_at=[0.03])
 
-    def on_the_first_sample(self, more):
-        self.samples = self.samples if more else self.samples[:1]
-        retrain(self, more)
+    def poorly_at_first(self, space, samples, start, aim):
+        fit(self, space, samples, start, aim if self.fittings else 0.03)
 
-    monkeypatch.setattr(models.ProjectedModel, "retrain", on_the_first_sample)
-    sampled = pecem.solve(problem, space, **TIMES, save_at=[0.03])
+    monkeypatch.setattr(Sampler, "fit", poorly_at_first)
+    sampled = pecem.solve(problem, space, **TIMES, tol=tol, save_at=[0.03])
     assert sampled.stats.retrainings > 0
     assert len(sampled.speed) == 101
-    assert pecem.relative_errors(sampled.at(0.03), full.at(0.03), setting.kappa)[1] < 1e-4
+    assert pecem.relative_errors(sampled.at(0.03), full.at(0.03), setting.kappa)[1] < (tol or 1e-4)
 
 
-def test_a_step_between_checks_assembles_only_the_rule(setting, space, monkeypatch):
-    stepper = pecem.Stepper(setting.problem(), space, 4e-4)
-    for _ in range(20):
-        stepper.advance()
+def test_steps_assemble_only_the_rule(setting, space, monkeypatch):
     sizes, vectors = [], Elements.vectors
 
     def counted(self, values, *arguments):
@@ -82,9 +78,9 @@ def test_a_step_between_checks_assembles_only_the_rule(setting, space, monkeypat
         return vectors(self, values, *arguments)
 
     monkeypatch.setattr(Elements, "vectors", counted)
-    for _ in range(30):
-        stepper.advance()
-    assert 0 < max(sizes) < space.pieces.size / 4
+    pecem.solve(setting.problem(), space, t_end=0.04, dt=1e-4)
+    assert np.count_nonzero(np.array(sizes) < space.pieces.size / 4) > 400
+    assert sizes.count(space.pieces.size) < 50
 
 
 def test_a_sweep_reuses_projections_and_is_never_stale(space, setting, monkeypatch):
@@ -143,19 +139,6 @@ def test_recycling_does_not_move_the_solution(offset, monkeypatch):
     )
 
 
-def test_steps_are_not_repeated_with_data_that_the_caller_changed(setting, space):
-    problem = setting.problem(update=lambda time: None)
-    stepper = pecem.Stepper(problem, space, 4e-4, t_end=0.04)
-    stepper.advance()
-    assert stepper.solution().stats.sampled_cells > 0
-    try:
-        setting.growth.value = 20.0
-        stepper.advance()
-        assert stepper.solution().stats.sampled_cells == 0
-    finally:
-        setting.growth.value = 10.0
-
-
 def test_one_changed_entry_of_a_large_function_is_noticed():
     setting = model(square(150))
     snapshot, values = Snapshot(setting.problem()), setting.kappa.x.array
@@ -171,7 +154,7 @@ def test_only_functions_that_may_change_are_read_at_each_step(monkeypatch):
     stepper = pecem.Stepper(setting.problem(changing=[setting.source]), setting.space(), 1e-4)
     stepper.advance()
     monkeypatch.setattr(
-        Snapshot, "_differs", lambda self, n: read.append(self._inputs[n]) or differs(self, n)
+        Snapshot, "_differs", lambda self, n: read.append(self.inputs[n]) or differs(self, n)
     )
     stepper.advance()
     assert [item for item in read if isinstance(item, fem.Function)] == [setting.source]

@@ -85,18 +85,17 @@ def test_fine_forward_euler_converges_to_backward_euler():
     assert 0 < setting.error(*runs) < 4e-3
 
 
-def test_picard_and_newton_agree_and_options_reach_petsc():
+def test_picard_and_newton_agree():
     setting = model()
-    problem, space = setting.conductive(1 + setting.u**2), setting.space()
-    krylov = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 200}
-    newton, picard, iterative = (
-        pecem.solve(problem, space, t_end=0.02, dt=2e-3, **PLAIN, **options)
-        for options in ({}, {"iteration": "picard"}, {"petsc_options": krylov})
+    problem, space = setting.conductive(1 + 30 * setting.u**2), setting.space()
+    newton, picard = (
+        pecem.solve(problem, space, t_end=0.02, dt=2e-3, **PLAIN, iteration=iteration)
+        for iteration in ("newton", "picard")
     )
     assert setting.error(picard, newton) < 1e-6
-    assert setting.error(iterative, newton) < 1e-6
+    assert picard.stats.iterations > newton.stats.iterations
     with pytest.raises(pecem.DivergenceError, match="MAX_IT") as failure:
-        options = {"snes_max_it": 1, "snes_rtol": 1e-30}
+        options = {"snes_max_it": 1, "snes_rtol": 1e-60, "snes_atol": 0}
         pecem.solve(problem, space, t_end=0.02, dt=2e-3, petsc_options=options)
     assert failure.value.time == 0
 
@@ -120,10 +119,10 @@ def test_solve_leaves_its_inputs_and_lands_on_the_times_asked_for():
 def test_a_stepper_repeats_solve():
     setting = model()
     problem, space = setting.problem(), setting.space()
-    stepper = pecem.Stepper(problem, space, 5e-4)
+    stepper = pecem.Stepper(problem, space, 5e-4, **PLAIN)
     while stepper.advance() < 0.01 - 1e-12:
         pass
-    solution = pecem.solve(problem, space, t_end=0.02, dt=5e-4, save_at=[0.01])
+    solution = pecem.solve(problem, space, t_end=0.02, dt=5e-4, save_at=[0.01], **PLAIN)
     assert stepper.u.x.array == pytest.approx(solution.at(0.01).x.array, abs=1e-10)
 
 

@@ -108,7 +108,7 @@ def test_a_growing_stiffness_is_followed(kind):
         if kind == "conductivity"
         else setting.problem(F=setting.kappa * slope**1.5 / 3 * ufl.dx)
     )
-    solution, error = setting.compare(problem, space, dt=2e-4)
+    solution, error = setting.compare(problem, space, dt=2e-4, tol=None)
     assert solution.stats.promoted > 0
     assert error < 0.01
     with pytest.raises(pecem.DivergenceError, match="stiffened"):

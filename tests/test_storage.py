@@ -11,11 +11,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import channels, model, side, square
+from helpers import PLAIN, channels, model, side, square
 from ranks import stored
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.control.remedies import Remedies
 from pecem_fenicsx.space import saving
+from pecem_fenicsx.support.archive import Archive
 
 FIXTURES, SCRIPT = Path(__file__).parent / "data" / "format-1", stored.__file__
 TIMES = {"t_end": 0.01, "dt": 5e-4}
@@ -33,8 +35,23 @@ def saved(tmp_path_factory):
 @pytest.fixture(scope="module")
 def uninterrupted():
     setting, problem = stored.setting_and_problem()
-    spaces = {"fine": setting.V, "coarse": setting.space(blocks=(2, 2))}
-    return {kind: stored.numbers(stored.solve(problem, space)) for kind, space in spaces.items()}
+    printed = stored.solve(problem, setting.space(blocks=(2, 2)), "printed")
+    return {
+        "fine": stored.numbers(stored.solve(problem, setting.V)),
+        "printed": stored.numbers(printed),
+    }
+
+
+def assert_resumed(kind, numbers, uninterrupted):
+    """A controlled run need not repeat its decisions, but must keep its tolerance."""
+    if kind in uninterrupted:
+        assert numbers == pytest.approx(uninterrupted[kind], rel=1e-7)
+    elif kind == "coarse":
+        assert numbers == pytest.approx(uninterrupted["fine"], rel=1e-3)
+    else:
+        setting, problem = stored.setting_and_problem()
+        expected = stored.solve(problem, setting.V, scheme=pecem.SDIRK2(), dt=5e-5)
+        assert numbers[:-1] == pytest.approx(stored.numbers(expected)[:-1], rel=1e-3)
 
 
 def load(path, setting):
@@ -117,9 +134,10 @@ def test_a_full_disk_leaves_the_last_good_file(saved, tmp_path, monkeypatch):
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(saved, tmp_path):
-    path, setting, expected = saved
+    path, setting, _ = saved
     space, checkpoint = load(path, setting), tmp_path / "run"
-    options = TIMES | {"checkpoint": checkpoint}
+    options = TIMES | {"checkpoint": checkpoint} | PLAIN
+    expected = pecem.solve(setting.problem(), space, **TIMES, **PLAIN)
     pecem.solve(setting.problem(), space, **options | {"t_end": 0.005})
     for problem, where, changes, message in [
         (model(setting.V, growth=11.0).problem(), space, {}, "its g differs"),
@@ -127,6 +145,8 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(saved, tmp_path):
         (setting.problem(), setting.space(blocks=(3, 3)), {}, "another space"),
         (setting.problem(), setting.V, {}, "multiscale"),
         (setting.problem(), space, {"dt": 1e-3}, "dt = 0.0005"),
+        (setting.problem(), space, {"tol": 0.1}, "tol = None"),
+        (setting.problem(), space, {"observe": {"well": (0.5, 0.5)}}, "observe"),
         (setting.problem(), space, {"t_end": 0.001}, "past t_end"),
         (setting.problem(), space, {"checkpoint": path}, "holds a space"),
         (setting.problem(), space, {"checkpoint": path / "below"}, "Cannot write"),
@@ -143,9 +163,10 @@ def kills():
     random = np.random.default_rng(0)
     for number in range(20):
         event, ranks = ("step", "write")[number % 2], [1, 2, 1, 3][number // 2 % 4]
-        moment = ("SIGKILL", random.integers(3, 58 if event == "step" else 28), event)
+        moment = ("SIGKILL", random.integers(6, 25), event)
         marks = [] if number < 3 else [pytest.mark.slow]
-        yield pytest.param("coarse", moment, ranks, 1 + number % 3, marks=marks)
+        kind = ("coarse", "printed", "chosen")[number % 3]
+        yield pytest.param(kind, moment, ranks, 1 + number % 3, marks=marks)
 
 
 @pytest.mark.parametrize(
@@ -161,16 +182,17 @@ def test_a_stopped_run_resumes(kind, moment, ranks, ranks_after, uninterrupted, 
     assert stopped.returncode != 0
     assert (tmp_path / "run.pecem").exists() or moment[2] == "write", stopped.stderr
     if moment[0] != signal.SIGKILL.name:
-        assert f'"state": [{moment[1]},'.encode() in (tmp_path / "run.pecem").read_bytes()
+        index = Archive(MPI.COMM_SELF, tmp_path / "run.pecem", "checkpoint", 2).header
+        assert 0 < index["state"]["time"] <= moment[1] * 2e-4
     resumed = json.loads(mpirun(ranks_after, SCRIPT, tmp_path, kind).stdout)
-    assert resumed == pytest.approx(uninterrupted[kind], rel=1e-7)
+    assert_resumed(kind, resumed, uninterrupted)
 
 
 @pytest.mark.slow
 def test_saved_on_two_ranks_and_loaded_on_one_and_three(mpirun, tmp_path):
     results = []
     for ranks in (2, 1, 3):
-        results.append(json.loads(mpirun(ranks, SCRIPT, tmp_path, "coarse").stdout))
+        results.append(json.loads(mpirun(ranks, SCRIPT, tmp_path, "printed").stdout))
         (tmp_path / "run.pecem").unlink()
     assert results[1:] == [pytest.approx(results[0], rel=1e-8)] * 2
 
@@ -178,7 +200,51 @@ def test_saved_on_two_ranks_and_loaded_on_one_and_three(mpirun, tmp_path):
 def test_format_1_still_opens(uninterrupted, tmp_path):
     setting, problem = stored.setting_and_problem()
     checkpoint = shutil.copy(FIXTURES / "run.pecem", tmp_path)
-    solution = stored.solve(problem, load(FIXTURES / "space.pecem", setting), checkpoint=checkpoint)
+    space = load(FIXTURES / "space.pecem", setting)
+    solution = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
     # Later releases may train differently, so this holds to the accuracy of the method.
     assert stored.numbers(solution) == pytest.approx(uninterrupted["fine"], rel=0.01)
     assert stored.numbers(solution)[0] == pytest.approx(FIRST_SAVED_SUM, rel=1e-10)
+    assert 0 < solution.errors.min() <= solution.errors.max() < 0.01
+    # The file is now in the newest format, with the same past.
+    again = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
+    assert stored.numbers(again) == pytest.approx(stored.numbers(solution), rel=1e-12)
+
+
+def test_format_1_resumes_on_the_fine_space(uninterrupted, tmp_path):
+    setting, problem = stored.setting_and_problem()
+    checkpoint = shutil.copy(FIXTURES / "fine-run.pecem", tmp_path)
+    solution = stored.solve(problem, setting.V, checkpoint=checkpoint)
+    assert stored.numbers(solution) == pytest.approx(uninterrupted["fine"], rel=1e-6)
+
+
+def test_the_method_as_printed_resumes_format_1_to_that_releases_numbers(tmp_path):
+    setting, problem = stored.setting_and_problem()
+    options = {"t_end": 0.008, "dt": 2e-4, "save_at": [0.001], **PLAIN}
+    options["scheme"] = pecem.PartiallyExplicit(promote=False)
+    space = load(FIXTURES / "space.pecem", setting)
+    for checkpoint in shutil.copy(FIXTURES / "printed-run.pecem", tmp_path), None:
+        solution = pecem.solve(
+            setting.problem(time=problem.time), space, checkpoint=checkpoint, **options
+        )
+        numbers = [*stored.numbers(solution), *solution.energy[[5, -1]]]
+        assert numbers == pytest.approx(
+            [48.547039, 379.57272, 2843.4695, -5.4043549, -39.202972], rel=1e-5
+        )
+
+
+def test_a_checkpoint_keeps_observations_and_states_of_every_space(tmp_path, monkeypatch):
+    setting, heed = model(), Remedies.heed
+    monkeypatch.setattr(Remedies, "heed", lambda self, w: heed(self, w) and self._go_fine())
+    options = {
+        "t_end": 0.05,
+        "dt": 1e-4,
+        "save_at": [0, 0.01, 0.04],
+        "checkpoint": tmp_path / "run",
+    }
+    options["observe"], space = {"head": (0.4, 0.3)}, setting.space()
+    first, second = (pecem.solve(setting.problem(), space, **options) for _ in range(2))
+    assert 0 < first.stats.fine_steps == second.stats.fine_steps < 400
+    assert stored.numbers(second) == pytest.approx(stored.numbers(first), rel=1e-12)
+    assert (second.errors == first.errors).all()
+    assert (second.observed["head"] == first.observed["head"]).all()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..control.norms import relative_errors
-from ..run.settings import Clock
+from ..control.timeline import Timeline
 from ..run.solution import Solution
 from ..run.solve import solve
 from ..schemes.backward_euler import BackwardEuler
@@ -35,7 +35,7 @@ class Study:
 
     Attributes:
         space_options: For `build_space`.
-        times: `t_end` and `dt`.
+        times: `t_end`, `dt`, and `tol` if it is given.
         as_printed: Whether to leave out promotion, source correction and sampling.
         seconds: The time that each run took, and the build.
     """
@@ -79,10 +79,11 @@ class Study:
         return space
 
     def _solve(self, name: str, space: Any, **options: Any) -> Solution:
-        clock = Clock.of(self.setup.problem, self.times["dt"], self.times["t_end"])
-        steps = np.unique(np.linspace(0, clock.steps or 0, _FRAMES + 1).round().astype(int))
+        t_end = self.times["t_end"]
+        dt = Timeline.checked(0.0, t_end, self.times["dt"], None, None).following(0.0)[1]
+        steps = np.unique(np.linspace(0, t_end / dt, _FRAMES + 1).round())
         options |= self.times | (PRINTED_SOLVE if self.as_printed else {})
-        options |= {"save_at": [clock.time(step) for step in steps], "progress": self.progress}
+        options |= {"save_at": np.minimum(steps * dt, t_end), "progress": self.progress}
         with self._timed(name):
             self.solutions[name] = solve(self.setup.problem, space, **options)
         return self.solutions[name]

@@ -2,71 +2,84 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 from ..support.keys import uniform
 from ..support.parallel import summed
 from .problem import Problem
 
-_LARGE = 20_000
+type Input = fem.Function | fem.Constant
+
 _WEIGHTS = 1 + uniform(np.arange(256))
 
 
-def values_of(item: Any) -> np.ndarray:
+def values_of(item: Input) -> np.ndarray:
     """The live array of a constant or a function."""
     return item.value if hasattr(item, "value") else item.x.array
 
 
+def digest(values: np.ndarray) -> bytes:
+    """Weighted sums that tell arrays apart, and read half as much memory as a comparison."""
+    whole = values.size - values.size % len(_WEIGHTS)
+    if whole == 0:
+        return values.tobytes()
+    flat = values.ravel()
+    return (flat[:whole].reshape(-1, len(_WEIGHTS)) @ _WEIGHTS).tobytes() + flat[whole:].tobytes()
+
+
 class Snapshot:
-    """The values that a problem's constants, functions and boundary data have now."""
+    """The values that a problem's constants, functions and boundary data have now.
+
+    Attributes:
+        inputs: Those, without the time.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._comm = problem.comm
         clock = [] if problem.time is None else [problem.time]
+        self.inputs = problem.inputs()
         # A condition gives back the compiled core of its value, so that is what to compare.
-        cores = [item._cpp_object for item in clock]
-        self._inputs = problem.inputs()
-        self._inputs += [bc.g for bc in problem.bcs if not any(bc.g is core for core in cores)]
-        items = [*self._inputs, *clock]
-        self._arrays = [(values_of(item), values_of(item).copy()) for item in items]
+        cores = [item._cpp_object for item in (*clock, *self.inputs)]
+        self.inputs += [bc.g for bc in problem.bcs if not any(bc.g is core for core in cores)]
+        self._live = [values_of(item) for item in (*self.inputs, *clock)]
+        self._kept = [values.copy() for values in self._live]
         self._digests: dict[int, bytes] = {}
 
-    def functions(self, but: Collection[Any]) -> list[Any]:
+    def functions(self, but: Collection[Input]) -> list[Input]:
         """The functions among the inputs and boundary values, apart from some."""
         excepted = {id(side) for item in but for side in (item, item._cpp_object)}
-        return [item for item in self._inputs if hasattr(item, "x") and id(item) not in excepted]
+        return [item for item in self.inputs if hasattr(item, "x") and id(item) not in excepted]
 
-    def changed(self, ignored: Collection[Any] = ()) -> list[Any]:
+    def changed(self, ignored: Collection[Input] = ()) -> list[Input]:
         """The inputs and boundary values that differ, on any rank, from the snapshot."""
         skipped = {id(item) for item in ignored}
-        flags = [
-            id(item) not in skipped and self._differs(n) for n, item in enumerate(self._inputs)
-        ]
-        differs = summed(self._comm, np.array(flags, np.int8), MPI.MAX)
-        return [item for item, flag in zip(self._inputs, differs, strict=True) if flag]
+        read = [number for number, item in enumerate(self.inputs) if id(item) not in skipped]
+        if not read:
+            return []
+        differs = summed(self._comm, np.array([self._differs(n) for n in read], np.int8), MPI.MAX)
+        return [self.inputs[number] for number, flag in zip(read, differs, strict=True) if flag]
 
     def _differs(self, number: int) -> bool:
-        live, kept = self._arrays[number]
-        if live.size < _LARGE:
-            return not np.array_equal(live, kept)
-        # Weighted sums read half as much memory as a comparison, and settle most calls.
-        whole = live.size - live.size % len(_WEIGHTS)
-        digest = np.append(
-            live[:whole].reshape(-1, len(_WEIGHTS)) @ _WEIGHTS, live[whole:]
-        ).tobytes()
-        if digest != self._digests.get(number):
-            if not np.array_equal(live, kept):
+        if (present := digest(self._live[number])) != self._digests.get(number):
+            if not np.array_equal(self._live[number], self._kept[number], equal_nan=True):
                 return True
-            self._digests[number] = digest
+            self._digests[number] = present
         return False
+
+    def retake(self, items: Collection[Input]) -> None:
+        """Bring the snapshot up to date for some inputs."""
+        for number, item in enumerate(self.inputs):
+            if any(item is other for other in items):
+                self._kept[number][...] = self._live[number]
+                self._digests.pop(number, None)
 
     def restore(self) -> None:
         """Put the values back."""
-        for live, kept in self._arrays:
+        for live, kept in zip(self._live, self._kept, strict=True):
             live[...] = kept
 
 

@@ -1,22 +1,21 @@
-"""What is solved: c u_t + f(u) + g(u) = 0, stated in UFL."""
+"""What is solved: d s(u)/dt + f(u) + g(u) = 0, stated in UFL."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..support.errors import InputError
-from ..support.parallel import shared_errors
-from .checks import as_coefficient, as_conditions, check_positive, check_space
+from .checks import as_conditions, check_space
 from .forms.assembly import CELLWISE_INTEGRALS
-from .forms.rewriting import derivative, simplified_together, total
+from .forms.rewriting import derivative, shifted, simplified_together, total
 from .forms.splitting import SplitForce, split_force
+from .storage import storage_forms
 
 
 class Problem:
-    """The equation c u_t + f(u) + g(u) = 0, with f = dF/du and g = dG/du.
+    """The equation d s(u)/dt + f(u) + g(u) = 0, with f = dF/du and g = dG/du.
 
     f is the stiff part, such as diffusion; g is the mild part, such as reactions and sources.
 
@@ -28,7 +27,9 @@ class Problem:
         g: The same, added to dG/du.
         bcs: Dirichlet conditions.
         time: A scalar constant that the solver advances. Its value is the initial time.
-        capacity: c(x), such as porosity.
+        capacity: c(x), such as porosity, for s = c u. By default it is one.
+        storage: s(u) itself, such as a water content: a UFL expression that does not fall with u.
+        lumped: Whether to integrate the storage at the nodes, which keeps u from undershooting.
         update: Called with each new time, to set what UFL cannot express, such as boundary
             values. It must depend on the time alone: steps may be repeated.
         changing: The functions that `update`, or the caller of a `Stepper`, may change. By default
@@ -46,7 +47,9 @@ class Problem:
         g: ufl.Form | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         time: fem.Constant | None = None,
-        capacity: Any = None,
+        capacity: object = None,
+        storage: ufl.classes.Expr | None = None,
+        lumped: bool = False,
         update: Callable[[float], object] | None = None,
         changing: Sequence[fem.Function] | None = None,
     ) -> None:
@@ -72,14 +75,17 @@ class Problem:
         self.comm = self.V.mesh.comm
         self.bcs = as_conditions(self.V, bcs)
         given = ("F", F, 0), ("G", G, 0), ("f", f, 1), ("g", g, 1)
-        F, G, f, g = simplified_together([self._checked(*entry) for entry in given], u)
+        self.given = {entry[0]: self._checked(*entry) for entry in given}
+        F, G, f, g = simplified_together(list(self.given.values()), u)
         self._energies, self._weak = {"f": F, "g": G}, {"f": f, "g": g}
         stiff = total(self._energies["f"], self._weak["f"])
         if stiff is None or u not in stiff.coefficients():
             raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
-        self.mass, self.has_capacity = self._mass_form(capacity), capacity is not None
+        self.mass, self.stored = storage_forms(u, time, capacity, storage, bool(lumped))
+        given_linear = capacity is not None or storage is not None or bool(lumped)
+        self.has_capacity = given_linear and self.stored is None
 
-    def _checked(self, name: str, form: Any, rank: int) -> ufl.Form | None:
+    def _checked(self, name: str, form: object, rank: int) -> ufl.Form | None:
         if form is None:
             return None
         if not isinstance(form, ufl.Form):
@@ -111,17 +117,6 @@ class Problem:
             form = ufl.replace(form, {arguments[0]: ufl.TestFunction(self.V)})
         return form
 
-    def _mass_form(self, capacity: Any) -> ufl.Form:
-        product = ufl.TrialFunction(self.V) * ufl.TestFunction(self.V)
-        if capacity is None:
-            return product * ufl.dx
-        capacity = as_coefficient(self.V, "capacity", capacity)
-        form = capacity * product * ufl.dx if capacity.ufl_shape == () else None
-        if form is None or self.u in form.coefficients() or self.time in set(form.constants()):
-            raise InputError("capacity must be a scalar c(x) that depends on neither u nor time.")
-        check_positive(self.V, "capacity", capacity)
-        return form
-
     @property
     def has_energy(self) -> bool:
         """Whether every term comes from F or G."""
@@ -138,27 +133,30 @@ class Problem:
         gradient = None if energy is None else derivative(energy, self.u)
         return total(gradient, *(self._weak[part] for part in parts))
 
-    def split(self, part: str, varying: Collection[Any]) -> SplitForce:
-        """f or g in loads, linear terms and the rest, given the inputs that will change."""
-        return split_force(self._energies[part], self._weak[part], self.u, varying)
+    def split(
+        self, part: str, varying: Collection[object], offset: fem.Constant | None = None
+    ) -> SplitForce:
+        """f or g at u + offset in loads, linear terms and the rest, given what will change."""
+        energy, weak = (
+            form if form is None or offset is None else shifted(form, self.u, offset)
+            for form in (self._energies[part], self._weak[part])
+        )
+        return split_force(energy, weak, self.u, varying)
 
-    def inputs(self) -> list[Any]:
-        """The constants and functions in the forms, apart from u and the time."""
-        forms = [self.mass, *self._energies.values(), *self._weak.values()]
-        found = [
-            item
-            for form in forms
-            if form is not None
-            for item in (*form.constants(), *form.coefficients())
-        ]
+    def forms(self) -> list[ufl.Form]:
+        """Those of f and g."""
         return [
-            item for item in dict.fromkeys(found) if item is not self.u and item is not self.time
+            form for form in (*self._energies.values(), *self._weak.values()) if form is not None
         ]
 
-    def set_time(self, time: float) -> None:
-        """Bring the problem's data to a time."""
-        if self.time is not None:
-            self.time.value = time
-        if self.update is not None:
-            with shared_errors(self.comm):
-                self.update(time)
+    def inputs(self) -> list[fem.Function | fem.Constant]:
+        """The constants and functions in the forms, apart from u and the time."""
+        return list(dict.fromkeys([*self.storage_inputs(), *self._inputs_of(self.forms())]))
+
+    def storage_inputs(self) -> list[fem.Function | fem.Constant]:
+        """Those in the capacity or the storage."""
+        return self._inputs_of([self.mass if self.stored is None else self.stored])
+
+    def _inputs_of(self, forms: list[ufl.Form]) -> list[fem.Function | fem.Constant]:
+        found = (item for form in forms for item in (*form.constants(), *form.coefficients()))
+        return [item for item in found if item is not self.u and item is not self.time]

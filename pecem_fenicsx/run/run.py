@@ -1,297 +1,277 @@
-"""One step after another, with the checks that keep a run honest."""
+"""The loop: step, check, improve, repeat."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from dolfinx import fem
 
-from ..control.sampling.pilot import Sample
-from ..problem.inputs import Snapshot, preserved
+from ..control.check import Checker, Verdict
+from ..control.events import Events
+from ..control.learning import learn, learn_from_rehearsal, rehearsal
+from ..control.learnt import Learnt
+from ..control.march import march
+from ..control.model import Model
+from ..control.remedies import Outcome, Remedies
+from ..control.settings import DEFAULT_TOL, Settings, Space
+from ..control.stepping import ChosenSteps, GivenSteps
+from ..control.timeline import SLACK
+from ..control.window import Position, Window
+from ..problem.clock import Clock, Outdated
 from ..problem.problem import Problem
-from ..schemes.base import Context, Integrator, Scheme, State
-from ..schemes.diagnosis import blows_up
-from ..space.multiscale import MultiscaleSpace
-from ..support.errors import (
-    BlowUpError,
-    DivergenceError,
-    InputError,
-    SteppingError,
-    UnstableStepError,
-)
+from ..schemes.base import Split, State
+from ..support.errors import InputError
 from ..support.linalg import count
 from ..support.progress import Progress
-from .estimate import Ending
-from .models import DRIFT_TOLERANCE, make_model
-from .record import Record
-from .settings import Clock, check_choices, chosen_scheme
-from .solution import Solution
-from .summary import describe_run
+from .observers import Observed, Observers
+from .record import Entry, Record
 
-# With steady data the model looks this many steps ahead, then eight times as far, and so on.
-# That does not depend on t_end, so a longer run repeats a shorter one.
-_FIRST_OUTLOOK = 512
-_MOST_RETRAININGS = 3
 # Functions that are said not to change are still looked at this often.
 _STEPS_OF_TRUST = 100
+# Without control, sampling may move the solution by this much.
+_DRIFT = 8e-5
+_SURVEY = 32
 
 
 class Run:
-    """A run in progress. `Stepper` is its public face; `solve` and checkpoints drive it directly.
+    """A run in progress. `solve` and `Stepper` drive it.
 
     Attributes:
-        state: The present state.
-        trusted: The last state at which the sampling rule was found good.
-        outlook: The steps from which, and up to which, the model has looked ahead.
-        failures: How often the rule has failed since `trusted`.
+        position: The last accepted state.
+        ended: The window whose failure ends the run, once its steps are accepted.
+        rejected: Steps that were repeated.
+        is_due: Says, given the number of a step and its time, whether a window must end there.
     """
 
-    state: State
-    trusted: State
+    position: Position
 
     def __init__(
         self,
         problem: Problem,
-        space: MultiscaleSpace | fem.FunctionSpace,
-        clock: Clock,
-        scheme: Scheme | None,
-        save_at: Sequence[float] | None,
-        correct_source: bool,
-        sampling: Any,
-        iteration: str,
-        petsc_options: Mapping[str, Any] | None,
-        progress: bool | None,
+        space: Space,
+        settings: Settings,
+        observe: Observed | None = None,
+        learnt: Learnt | None = None,
+        progress: bool | None = False,
     ) -> None:
-        check_choices(sampling, iteration, petsc_options)
-        self.problem, self.space, self.clock = problem, space, clock
-        self.scheme, self.record = chosen_scheme(scheme, space), Record(clock.save_times(save_at))
-        self.options = {"correct_source": bool(correct_source), "sampling": sampling or None}
-        self.context = Context(dict(petsc_options or {}), iteration)
         self.watch = Progress(problem.comm, progress)
-        self.outlook, self.failures, self.retrainings = (0, 0), 0, 0
-        self._integrator: tuple[Any, Integrator] | None = None
-        self._surges, self._by_hand = 0, False
-        self._calm: State | None = None
-        problem.set_time(clock.start)
-        self.initial_field = problem.u.copy()
-        self.model = make_model(problem, space, correct_source, sampling, self.watch)
-        self._data, self._changing = Snapshot(problem), list[Any]()
-        self._promised = [] if problem.changing is None else self._data.functions(problem.changing)
+        with self.watch.stage("set-up"):
+            self.settings, self.clock, self.pace = _pacing(problem, settings, learnt)
+            self.observers = Observers(observe, self.clock, settings.every_step)
+            self.model = Model(self.clock, space, self.settings, learnt)
+        self.timeline, self.tol = self.settings.timeline, settings.tol or DEFAULT_TOL
+        self.checker, self.record = Checker(self.model), Record(self.timeline.saves)
+        self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
+        if learnt is not None and settings.tol is not None and settings.may_lag_less:
+            self.remedies.implicit_until = learnt.implicit_until
+        self.is_due: Callable[[int, float], bool] = lambda *_: False
+        self.ended: Window | None = None
+        self.split: Split | None = None
+        self.rejected, self.gamma, self.energy_error = 0, 0.0, 0.0
+        self._is_new = learnt is None or self._lacks_rule()
+
+    def next_window(self, until: float) -> tuple[Window, Verdict]:
+        """Some steps towards a time, within the tolerance if any remedy gets them there."""
+        while True:
+            try:
+                window = self._step(until)
+                verdict = self._check(window)
+                if self.remedies.passes(verdict):
+                    return window, verdict
+                outcome = self._improve(window, verdict)
+            except Outdated:
+                self._catch_up(until)
+                continue
+            if outcome is Outcome.ACCEPT:
+                return window, verdict
+            self.rejected += len(window.states)
+            if outcome is Outcome.RESTART:
+                self._return_to_origin()
+
+    def accept(self, window: Window, verdict: Verdict, steps: range) -> None:
+        """Make some steps of a window part of the run."""
+        system, errors, model = window.system, verdict.stated, self.model
+        for step in steps:
+            state, split = window.states[step], window.splits[step]
+            entry = Entry(
+                state.time,
+                abs(state.motion) ** 0.5 / state.dt,
+                window.potentials[step] if window.potentials else 0.0,
+                0.0 if split is None else state.motion / (2 * state.dt),
+                float(errors[step]),
+                model.on_fine and model.multiscale is not None,
+            )
+            self.record.add(
+                entry, self.observers(system, state), state, system.space.frame, SLACK * state.dt
+            )
+            if self.is_unchecked:
+                self.record.mark(state)
+            self.split = split or self.split
+        if steps:
+            last = steps[-1]
+            error = lambda: verdict.error_after(last)  # noqa: E731
+            self.position = Position(
+                window.states[last], system.space.frame, verdict.peaks[last], error
+            )
+            self.energy_error = verdict.energy_error(last)
+            if self.record.steps % _STEPS_OF_TRUST < len(steps) or self.time == self.timeline.end:
+                self.clock.check_promise(self.time)
+        if steps.stop == len(window.states):
+            self.remedies.accepted(window, verdict)
+            if window.failure is not None and not self.remedies.cure(window.failure):
+                self.ended = window
 
     @property
     def time(self) -> float:
-        """The time of the present state."""
-        return self.clock.time(self.state.step)
+        """That of the last accepted state."""
+        return self.position.state.time
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the run has an error that it does not estimate as it goes."""
+        return self.settings.tol is None and self.model.multiscale is not None
 
     def begin(self) -> None:
         """Start from the problem's initial state."""
-        x = self.model.initial_state(self._steps_ahead(0) * self.clock.dt)
-        self.state = self.trusted = State.at_rest(x)
-        if count(self.model.system.comm, ~np.isfinite(self.model.system.force(x))):
+        model, start = self.model, self.timeline.start
+        self.clock.set(start, later=True)
+        values = model.initial_values()
+        with self.watch.stage("projection"):
+            self.position = model.adopt(Position(State.at_rest(values, start), model.fine_frame))
+            system, state = model.system, self.position.state
+            with np.errstate(all="ignore"):
+                terms = system.force(state.x) + system.stored(state.x)
+                potential = system.energy(state.x) if model.equations.has_energy else 0.0
+        if count(system.comm, ~np.isfinite(terms)):
             raise InputError(
-                "f or g is NaN or infinite at the initial state. Check their data, and guard any "
-                "division, root or logarithm in them."
+                "f, g or the storage is NaN or infinite at the initial state. Check their data, "
+                "and guard any division, root or logarithm in them."
             )
-        self._calm = self.state
-        self._note(self.state)
-        self._look_ahead()
-        self.integrator()
+        slack = SLACK * (self.timeline.dt or 1e-3 * self.settings.outlook)
+        entry = Entry(start, potential=potential)
+        self.record.add(entry, self.observers(system, state), state, self.position.frame, slack)
+        if self.is_unchecked and not model.adds_functions:
+            missed = values - self.position.frame.values(state.x)
+            self.position = replace(self.position, error=lambda: missed)
+        self.set_origin()
 
-    def _steps_ahead(self, step: int) -> int:
-        if self.problem.is_unsteady and (self.clock.steps or 0) > step:
-            return (self.clock.steps or 0) - step
-        return max(_FIRST_OUTLOOK, 7 * step)
+    def set_origin(self) -> None:
+        """Let no restart go back beyond the present, whose past data may be gone."""
+        self.origin = self.position, self.record.steps, len(self.record.saved)
+        self.record.marks = {self.record.steps: self.position.state} if self.is_unchecked else {}
+        self.ended = None
 
-    def _look_ahead(self) -> None:
-        step = self.state.step
-        ahead, left = self._steps_ahead(step), (self.clock.steps or 0) - step
-        due = min(ahead, left) if left > 0 else ahead
-        self.model.look_ahead(self.state.x, self.time, ahead * self.clock.dt, due)
-        self.outlook = (step, step + ahead)
+    def _return_to_origin(self) -> None:
+        self.position, steps, saved = self.origin
+        self.rejected += self.record.steps - steps
+        self.record.rewind(steps, saved)
 
-    def integrator(self) -> Integrator:
-        """The scheme, set up for the model's present system."""
-        system = self.model.system
-        if self._integrator is None or self._integrator[0] is not system:
-            self.state = self.state.mapped(self.model.padded)
-            if self._integrator is not None:
-                self.context.watch = None
-            with self.watch.stage("stability"):
-                started = self.scheme.start(system, self.clock.dt, self.state, self.context)
-            self._integrator = (system, started)
-        return self._integrator[1]
-
-    def advance(self, by_caller: bool = False) -> None:
-        """Take a step, repeating earlier ones if sampling has drifted."""
-        target = self.state.step + 1
-        while self.state.step < target:
-            if self.state.step >= self.outlook[1]:
-                self._look_ahead()
-            try:
-                with self.watch.stage("steps"), np.errstate(all="ignore"):
-                    self._step(by_caller)
-            except (SteppingError, UnstableStepError) as error:
-                if self.model.rule is None:
-                    raise self._explained(error) from None
-                self.model.stop_sampling()
-                self._rewind()
-            else:
-                if self.model.rule is None:
-                    self.trusted = self.state
-                elif self._check_is_due():
-                    self._check_rule()
-
-    def _step(self, by_caller: bool) -> None:
-        time = self.clock.time(self.state.step + 1)
-        if by_caller or self.problem.is_unsteady:
-            if by_caller:
-                self._notice_changes(by_caller=True)
-            self.problem.set_time(time)
-            if self.problem.update is not None:
-                self._notice_changes(by_caller=False)
-            self.model.follow_data()
-            self.model.system.refresh()
-        integrator = self.integrator()
-        state = integrator.step(self.state, time)
-        if not math.isfinite(state.motion) or state.motion > 1e200:
-            raise DivergenceError("The solution overflowed or became NaN")
-        # Explicit reactions step over a blow-up, with increments that grow ever faster.
-        self._surges = self._surges + 1 if state.motion > 4 * self.state.motion > 0 else 0
-        if state.motion < 1.5 * self.state.motion:
-            self._calm = self.state
-        if self._surges >= 2 and self._blows_up():
-            raise BlowUpError("The solution grew without bound")
-        self._note(state)
-        self.state = state
-
-    def _notice_changes(self, by_caller: bool) -> None:
-        """Stop relying on what has turned out to change."""
-        trusting = self.state.step % _STEPS_OF_TRUST > 0 and self.state.step + 1 != self.clock.steps
-        if not (changed := self._data.changed(self._changing + self._promised * trusting)):
-            return
-        if {*map(id, changed)} & {*map(id, self._promised)}:
-            raise InputError(
-                f"By t = {self.time:.6g} a function has changed that the problem's `changing` does "
-                "not list, and the last steps have ignored that. Add it to the list, and run again."
-            )
-        self._changing += changed
-        names, mass = {*map(id, changed)}, self.problem.mass
-        if names & {*map(id, (*mass.constants(), *mass.coefficients()))}:
-            raise InputError("The capacity changed during the run. Start a new run for it.")
-        known = {*map(id, varying := self.model.equations.varying)}
-        if inputs := [item for item in self.problem.inputs() if id(item) in names - known]:
-            self.model.vary([*varying, *inputs])
-        if by_caller:
-            # Steps cannot be repeated with data that only the caller knew, nor were those foreseen.
-            self._by_hand = True
-            self.model.stop_sampling()
-            self.model.follow_data()
-            self._look_ahead()
-
-    def _note(self, state: State) -> None:
-        potential = self.model.system.energy(state.x) if self.problem.has_energy else None
-        if potential is not None and not math.isfinite(potential) and state.step > 0:
-            raise DivergenceError("The energy overflowed or became NaN")
-        self.record.add(state, self.clock.time(state.step), self.clock.dt, potential)
-        if isinstance(self.space, MultiscaleSpace):
-            self.record.mark(state)
-
-    def _check_is_due(self) -> bool:
-        """One check comes early, where a failure is cheap; then 4 an outlook, or 16 if unsteady."""
-        (first, last), step = self.outlook, self.state.step
-        length = last - first
-        interval = max(length // (16 if self.problem.is_unsteady else 4), 1)
-        early = step - first == max(length // 32, 1)
-        return early or (step - first) % interval == 0 or step in (last, self.clock.steps)
-
-    def _check_rule(self) -> None:
-        state = self.state
-        if self.model.drift(state.x) <= DRIFT_TOLERANCE:
-            self.trusted, self.failures = state, 0
-            return
-        self.failures, self.retrainings = self.failures + 1, self.retrainings + 1
-        if self.failures > _MOST_RETRAININGS:
-            self.model.stop_sampling()
-        else:
-            # The state itself, and the middle of the steps in doubt.
-            trusted, dt = self.model.padded(self.trusted.x), self.clock.dt
-            middle = (self.time + self.clock.time(self.trusted.step)) / 2
-            rate = state.increment / dt
-            seen = [Sample(middle, (trusted + state.x) / 2, rate), Sample(self.time, state.x, rate)]
-            self.model.retrain(seen)
-        self._rewind()
-
-    def _rewind(self) -> None:
-        self.state, self._surges, self._calm = self.trusted, 0, None
-        self.record.rewind(self.state, self.time, self.clock.dt)
-
-    def _blows_up(self) -> bool:
-        if self.context.above_limit:
+    def _lacks_rule(self) -> bool:
+        if self.model.multiscale is None:
             return False
-        system, dt, calm = self.model.system, self.clock.dt, self._calm or self.state
-        if self.state.step - calm.step > 30:
-            calm = self.state
-        x, start = self.model.padded(calm.x), self.clock.time(calm.step)
-        with preserved(self.problem), np.errstate(all="ignore"):
-            verdict = blows_up(system, x, start, self.time + 3 * dt, dt)
-        system.refresh()
-        return verdict
+        sampler = self.model.sampler
+        return sampler.is_on and bool(self.model.equations.nonlinear) and sampler.rule is None
 
-    def _explained(self, cause: Exception) -> SteppingError:
-        """The error for the user, with the time reached and the solution so far."""
-        error: SteppingError
-        if isinstance(cause, UnstableStepError):
-            error = DivergenceError(f"At t = {self.time:.6g} the problem has stiffened: {cause}")
-        elif isinstance(cause, BlowUpError) or self._blows_up():
-            error = BlowUpError(
-                f"The solution blows up soon after t = {self.time:.6g}: it does so with smaller "
-                "steps too, so the cause is the equation, not the solver. End the run earlier, or "
-                "weaken the source or the reaction."
-            )
-        else:
-            remedy = (
-                "The step is above the stability limit: take a smaller one."
-                if self.context.above_limit
-                else "Take a smaller step, check that f and g are defined for these values of u, "
-                "or adjust petsc_options."
-            )
-            error = DivergenceError(f"{cause} in the step from t = {self.time:.6g}. {remedy}")
-        error.time, error.solution = self.time, self.solution()
-        return error
+    def _rehearse(self) -> None:
+        if self.model.on_fine:
+            return
+        self.position = self.model.adopt(self.position)
+        with self.watch.stage("corrections"), np.errstate(all="ignore"):
+            window = rehearsal(self.model, self.position.state)
+            is_instructive = self.remedies.heed(window)
+        if is_instructive:
+            learn_from_rehearsal(self.model, window, self.tol, self.watch)
 
-    def solution(self) -> Solution:
-        """The run so far."""
-        record, clock, state = self.record, self.clock, self.state
-        times, saved = record.wanted[: len(record.saved)].tolist(), list(record.saved)
-        if not times or self.time - times[-1] > 1e-6 * clock.dt:
-            times, saved = [*times, self.time], [*saved, state.x]
-        energy = None
-        if self.problem.has_energy:
-            with self.watch.stage("stability"):
-                gamma = self._integrator[1].gamma() if self._integrator else 0.0
-            energy = np.array(record.potential) + gamma / (2 * clock.dt) * np.array(record.motion)
-        return Solution(
-            times=np.array(times),
-            step_times=np.array([clock.time(step) for step in range(state.step + 1)]),
-            energy=energy,
-            speed=np.sqrt(np.abs(record.motion)) / clock.dt,
-            **describe_run(self),
-            _saved=saved,
-            _field=self.model.reconstruction(),
-            _V=self.problem.V,
-            _space=self.space if isinstance(self.space, MultiscaleSpace) else None,
-            _ending=self._ending(),
+    def _step(self, until: float) -> Window:
+        model, remedies, pace = self.model, self.remedies, self.pace
+        if model.equations.is_outdated:
+            raise Outdated
+        if self._is_new and (self.settings.correct_source or self._lacks_rule()):
+            self._rehearse()
+        self._is_new = False
+        remedies.prepare()
+        self.position = model.adopt(self.position)
+        if not model.on_fine and self._lacks_rule() and self.settings.tol is None:
+            model.sampler.stop()
+            model.use(model.projected)
+        # On a small space the fine one is the better cure for a failure than a cut step.
+        has_cure = (
+            not model.on_fine and self.settings.tol is not None and self.settings.may_lag_less
         )
+        model.context.patience = 10 if has_cure else None
+        if isinstance(pace, ChosenSteps):
+            pace.begin(model.measure, self.position.peaks)
+        else:
+            pace.cuts = not has_cure
 
-    def _ending(self) -> Ending | None:
-        if not isinstance(self.space, MultiscaleSpace) or self.state.step == 0:
-            return None
-        with preserved(self.problem):
-            self.problem.set_time(self.time)
-            data = Snapshot(self.problem)
-            integrator = self.integrator()
-        marks = [mark for mark in self.record.marks if mark.step < self.state.step] + [self.state]
-        marks = [mark.mapped(self.model.padded) for mark in marks]
-        start = (self.initial_field, marks, self.clock, self._by_hand)
-        return Ending(self.model.system, integrator, self.space.kappa, data, *start)
+        def is_full(window: Window) -> bool:
+            due = self.is_due(self.record.steps + len(window.states), window.end.time)
+            return due or remedies.is_full(window, self.checker.most_marks)
+
+        with self.watch.stage("steps"):
+            return march(
+                model.integrators, pace, remedies.scheme_at, self.position.state, until, is_full
+            )
+
+    def _check(self, window: Window) -> Verdict:
+        model, steps = self.model, len(window.states)
+        if not steps or (model.multiscale is None and not self.settings.chooses_steps):
+            return Verdict.clean(steps)
+        with self.watch.stage("checks"), np.errstate(all="ignore"):
+            if self.settings.tol is not None:
+                return self.checker(window, self.position, self._judged(window), self.remedies.aim)
+            verdict = Verdict.clean(steps)
+            if model.sampler.rule is not None and model.equations.nonlinear:
+                looked_at = (window.states[n] for n in {steps // 8, steps // 2, steps - 1})
+                verdict.is_sure = all(
+                    model.sampler.drift(window.system, s) <= _DRIFT for s in looked_at
+                )
+            return verdict
+
+    def _improve(self, window: Window, verdict: Verdict) -> Outcome:
+        if window.failure is not None and self.model.on_fine:
+            return Outcome.ACCEPT
+        if self.settings.tol is not None:
+            return self.remedies.improve(window, verdict, self.record.steps > self.origin[1])
+        # Without control, only the sampling rule is watched.
+        if self.model.sampler.fittings > 3 + self.record.steps // 256 or window.failure:
+            self.model.sampler.stop()
+            self.model.use(self.model.projected)
+        else:
+            learn(self.model, window, verdict, self.tol, self.watch)
+        return Outcome.REPEAT
+
+    def _judged(self, window: Window) -> np.ndarray:
+        """The steps at or around the times to save, and the last."""
+        times = np.array([state.time for state in window.states])
+        if self.settings.every_step:
+            return np.arange(len(times))
+        saves, slack = self.timeline.saves, SLACK * min(state.dt for state in window.states)
+        saves = saves[(window.start.time + slack < saves) & (saves < times[-1])]
+        around = [times.searchsorted(saves - slack), times.searchsorted(saves + slack) - 1]
+        return np.union1d(np.concatenate(around).clip(min=0), [len(times) - 1])
+
+    def _catch_up(self, until: float) -> None:
+        """Make the system anew for what the data have turned out to do."""
+        ahead = min(until, self.time + self.remedies.length * (self.timeline.dt or math.inf))
+        with self.watch.stage("set-up"):
+            self.model.renew(np.linspace(self.time, ahead, _SURVEY + 1)[1:].tolist())
+
+
+def _pacing(
+    problem: Problem, settings: Settings, learnt: Learnt | None
+) -> tuple[Settings, Clock, GivenSteps | ChosenSteps]:
+    """The settings with any breaks that the data turn out to have, the clock, and the steps."""
+    timeline, events = settings.timeline, None
+    clock = Clock(problem, timeline.start, timeline.breaks.tolist())
+    clock.survey(timeline.start + share * settings.outlook for share in (0.013, 0.29, 0.61, 1.0))
+    if (tol := settings.tol) is None or timeline.dt is not None:
+        return settings, clock, GivenSteps(timeline)
+    if problem.is_unsteady:
+        events = Events(clock, timeline)
+        settings = replace(settings, timeline=events.timeline)
+        clock.breaks = events.timeline.breaks.tolist()
+    pace = ChosenSteps(settings.timeline, events, tol, settings.scheme.order, settings.every_step)
+    if learnt is not None and learnt.threshold is not None:
+        pace.threshold = learnt.threshold * tol
+    return settings, clock, pace

@@ -1,213 +1,132 @@
 """A run as an archive, and back; docs/output-formats.md describes the format."""
 
-from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..control.sampling.pilot import Sample
-from ..schemes.base import State, Watch
-from ..space.saving import mesh_fingerprint, mesh_mismatch
+from ..control.stepping import ChosenSteps
+from ..control.window import Position
+from ..schemes.base import State
 from ..support.archive import Archive, Record, write_archive
-from ..support.errors import StorageError
-from ..support.keys import cell_keys, dof_keys, in_unit_box, scramble
-from ..support.parallel import look_up, shared_errors
-from ..systems.sampled import Rule
-from .fingerprint import first_difference, problem_fingerprint, space_fingerprint
-from .models import ProjectedModel
+from ..support.parallel import shared_errors
+from ..systems.projected import ProjectedFrame
+from ..systems.system import Frame
+from . import format_1
+from .identity import Identity
+from .record import Entry, Saved
 from .run import Run
+from .tables import Tables
 
-KIND, VERSION = "checkpoint", 1
-_CONTEXT = ("iterations", "jacobians", "implicit_reaction", "above_limit")
+KIND, VERSION = "checkpoint", 2
+_COUNTERS = ("iterations", "jacobians")
 
 
 class SavedRun:
     """Writes a run to a file, and restores a fresh run of the same problem from it."""
 
     def __init__(self, run: Run, path: Path) -> None:
-        self._run, self._path, self._comm = run, path, run.problem.comm
-        V, clock = run.problem.V, run.clock
-        self._coarse = isinstance(run.model, ProjectedModel)
-        self._cell_keys = cell_keys(V.mesh)
-        keys = dof_keys(V, self._cell_keys, in_unit_box(V.mesh, V.tabulate_dof_coordinates()))
-        self._dof_keys = keys[: V.dofmap.index_map.size_local]
-        self._mesh = mesh_fingerprint(V, self._cell_keys)
-        self._times = np.linspace(clock.start, clock.end, 8 if run.problem.is_unsteady else 1)
-        self._settings: dict[str, Any] = {
-            "dt": clock.dt,
-            "initial time": clock.start,
-            "multiscale": self._coarse,
-        }
-        self._settings |= {"scheme": type(run.scheme).__name__, **vars(run.scheme)}
-        self._settings |= run.options if self._coarse else {}
-        self._problem = self._fingerprint(self._times.tolist())
-
-    def _fingerprint(self, times: list[float]) -> dict[str, Any]:
-        return problem_fingerprint(self._run.model.equations, self._dof_keys, times)
-
-    @cached_property
-    def _space(self) -> np.ndarray:
-        return space_fingerprint(self._run.space) if self._coarse else np.zeros(0)
-
-    def _unknown_keys(self) -> np.ndarray:
-        if not self._coarse:
-            return self._dof_keys
-        space = self._run.model.space
-        return scramble(np.arange(space.basis.size))[space.layout.own]
-
-    def _broken_keys(self) -> np.ndarray:
-        pieces = self._run.model.enrichment.space.pieces
-        blocks = np.repeat(pieces.blocks, [rows.stop - rows.start for rows in pieces.rows])
-        return scramble(pieces.keys + blocks.astype(np.uint64))
+        self._run, self._path, self._comm = run, path, run.clock.problem.comm
+        self._tables = Tables(run.model)
+        self._identity = Identity(run, self._tables, path)
 
     def write(self) -> None:
-        """Replace the file by the run's present state."""
-        run, model, context = self._run, self._run.model, self._run.context
-        run.integrator()
-        watch = context.watch
-        groups = {
-            "marks": [vector for mark in run.record.marks for vector in (mark.x, mark.increment)],
-            "state": [run.state.x, run.state.increment, run.state.earlier],
-            "trusted": [run.trusted.x, run.trusted.increment, run.trusted.earlier],
-            "promoted": [np.pad(context.promoted, (0, len(run.state.x) - len(context.promoted)))],
-            "probes": [] if watch is None else list(watch.reference),
-            "saved": run.record.saved,
-            "start": [model.start] if self._coarse else [],
-            "samples": [sample.x for sample in model.samples] if self._coarse else [],
-        }
-        inputs = [id(item) for item in run.problem.inputs()]
-        header = {
+        """Replace the file by the run's last accepted state."""
+        run, record, position = self._run, self._run.record, self._run.position
+        groups: list[tuple[Frame, list[np.ndarray]]] = []
+
+        def placed(frame: Frame, x: np.ndarray) -> list[int]:
+            """File a vector with the others that its frame, or one that grew from it, can read."""
+            for number, (known, vectors) in enumerate(groups):
+                if (later := _later_of(known, frame)) is not None:
+                    groups[number] = later, [*vectors, x]
+                    return [number, len(vectors)]
+            groups.append((frame, [x]))
+            return [len(groups) - 1, 0]
+
+        def described(state: State, frame: Frame = position.frame) -> dict[str, object]:
+            dt = state.dt if np.isfinite(state.dt) else None
+            vectors = [placed(frame, x) for x in (state.x, state.increment)]
+            return {"vectors": vectors, "time": state.time, "dt": dt, "motion": state.motion}
+
+        error = (run.origin[0] if run.is_unchecked else position).error()
+        header = self._identity.header() | {
             "kind": KIND,
             "version": VERSION,
-            "mesh": self._mesh,
-            "settings": self._settings,
-            "problem": {"times": self._times.tolist(), "sums": self._problem},
-            "groups": {name: len(vectors) for name, vectors in groups.items()},
-            "state": [run.state.step, run.state.motion],
-            "trusted": [run.trusted.step, run.trusted.motion],
-            "marks": [mark.step for mark in run.record.marks],
-            "progress": [*run.outlook, run.failures, run.retrainings],
-            "context": {name: getattr(context, name) for name in _CONTEXT},
-            "warned": sorted(context.warned),
-            "watch": watch and [watch.step, watch.norm, watch.distance],
-            "varying": [inputs.index(id(item)) for item in model.equations.varying],
-            "saved_times": run.record.wanted[: len(run.record.saved)].tolist(),
+            "state": described(position.state),
+            "peaks": position.peaks.tolist(),
+            "error": None if error is None else placed(run.model.fine_frame, error),
+            "saved": [[s.time, s.error, placed(s.frame, s.x)] for s in record.saved],
+            "marks": [[step, described(state)] for step, state in record.marks.items()],
+            "counters": {name: getattr(run.model.context, name) for name in _COUNTERS},
+            "rejected": run.rejected + run.pace.rejected,
+            "gamma": run.gamma if run.split is None else run.split.gamma(),
+            "energy_error": run.energy_error,
+            "threshold": run.pace.threshold if isinstance(run.pace, ChosenSteps) else None,
         }
-        columns = [model.padded(vector) for vectors in groups.values() for vector in vectors]
-        records = []
-        if model.system.comm.size == self._comm.size or self._comm.rank == 0:
-            table = {"keys": self._unknown_keys(), "values": np.column_stack(columns)}
-            records.append(Record("unknowns", table))
-        history = {name: np.array(getattr(run.record, name)) for name in ("potential", "motion")}
-        history["space"] = self._space
+        records: list[Record] = []
+        header["frames"] = [
+            self._tables.write(f" {number}", *group, records) for number, group in enumerate(groups)
+        ]
+        history = {
+            "entries": np.array(record.entries, float),
+            "observed": np.array(record.observed),
+        }
+        history["space"] = self._identity.space
         if self._comm.rank == 0:
             records.append(Record("history", history))
-        if self._coarse:
-            header["model"] = self._describe_model(records)
         write_archive(self._comm, self._path, header, records)
-
-    def _describe_model(self, records: list[Record]) -> dict[str, Any]:
-        model = self._run.model
-        pieces, sources, rule = model.space.pieces, model.enrichment.sources, model.rule
-        values = np.hstack([model.space.basis.extra, sources * pieces.copies[pieces.dofs, None]])
-        records.append(Record("functions", {"keys": self._broken_keys(), "values": values}))
-        if rule is not None:
-            table = {"keys": self._cell_keys[rule.cells], "values": rule.weights}
-            records.append(Record("rule", table))
-        return {
-            "is_lift": model.space.is_lift.tolist(),
-            "sources": sources.shape[1],
-            "largest": model.enrichment.largest,
-            "span": model.enrichment.span,
-            "sampling": bool(model.sampling),
-            "has_rule": rule is not None,
-            "sample_times": [sample.time for sample in model.samples],
-        }
 
     def restore(self) -> None:
         """Bring the run to the state in the file, or refuse a file of another run."""
-        run, model = self._run, self._run.model
-        archive = Archive(self._comm, self._path, KIND, VERSION)
-        header = archive.header
+        run, archive = self._run, Archive(self._comm, self._path, KIND, VERSION)
         with shared_errors(self._comm):
             (history,) = archive.read("history")
-        self._refuse_another(header, history["space"])
-        if self._coarse:
-            self._restore_model(archive, header["model"])
-        inputs = run.problem.inputs()
-        if header["varying"]:
-            model.vary([inputs[place] for place in header["varying"]])
+        self._identity.refuse_another(archive.header, history["space"])
+        if archive.header["version"] == 1:
+            saved = format_1.restore(run, archive, history, self._tables)
+        else:
+            saved = self._restore(archive, history)
+        state = run.position.state
+        self._identity.refuse_past(state.time)
+        saved.append(Saved(state.time, run.position.frame, state.x, run.record.entries[-1].error))
+        run.record.saved = self._identity.wanted_of(saved, min(state.dt, run.settings.outlook))
+        marks = run.record.marks
+        run.set_origin()
+        run.record.marks = marks
 
-        table = archive.table("unknowns", (sum(header["groups"].values()),))
-        columns = iter(look_up(self._comm, *table, self._unknown_keys())[0].T.copy())
-        groups = {name: [next(columns) for _ in range(n)] for name, n in header["groups"].items()}
-        marks = zip(groups["marks"][::2], groups["marks"][1::2], header["marks"], strict=True)
-        run.record.marks = [State(x, change, change, step) for x, change, step in marks]
-        run.state, run.trusted = (State(*groups[n], *header[n]) for n in ("state", "trusted"))
-        first, last, run.failures, run.retrainings = header["progress"]
-        run.outlook = (first, last)
-        vars(run.context).update(header["context"], warned=set(header["warned"]))
-        run.context.promoted = groups["promoted"][0] > 0
-        run.context.watch = header["watch"] and Watch(np.array(groups["probes"]), *header["watch"])
-        run.record.potential, run.record.motion = (
-            history[name].tolist() for name in ("potential", "motion")
+    def _restore(self, archive: Archive, history: dict[str, np.ndarray]) -> list[Saved]:
+        run, header = self._run, archive.header
+        groups = [self._tables.read(archive, f" {n}", f) for n, f in enumerate(header["frames"])]
+
+        def vector(place: list[int]) -> np.ndarray:
+            return groups[place[0]][1][place[1]]
+
+        def state(stored: dict) -> State:
+            x, increment = map(vector, stored["vectors"])
+            return State(x, increment, stored["time"], stored["dt"] or np.inf, stored["motion"])
+
+        frame = groups[header["state"]["vectors"][0][0]][0]
+        error = header["error"] and vector(header["error"])
+        run.position = Position(
+            state(header["state"]), frame, np.array(header["peaks"]), lambda: error
         )
-        self._restore_saved(np.array(header["saved_times"]), groups["saved"])
-        if self._coarse:
-            (model.start,) = groups["start"]
-            pairs = zip(header["model"]["sample_times"], groups["samples"], strict=True)
-            model.samples = [Sample(time, x, np.zeros(len(x))) for time, x in pairs]
-        run.problem.set_time(run.time)
-        run.integrator()
-
-    def _refusal(self, reason: str) -> StorageError:
-        return StorageError(
-            f"The checkpoint {self._path} {reason}. Resume the original run, or choose another "
-            "path to start afresh."
+        run.model.install(frame)
+        run.record.entries = [Entry(*row) for row in history["entries"].tolist()]
+        run.record.observed = list(history["observed"])
+        run.record.marks = {step: state(stored) for step, stored in header["marks"]}
+        vars(run.model.context).update(header["counters"])
+        run.rejected, run.gamma, run.energy_error = (
+            header[n] for n in ("rejected", "gamma", "energy_error")
         )
+        if isinstance(run.pace, ChosenSteps):
+            run.pace.threshold = header["threshold"]
+        return [
+            Saved(time, groups[at[0]][0], vector(at), error) for time, error, at in header["saved"]
+        ]
 
-    def _refuse_another(self, header: dict[str, Any], space: np.ndarray) -> None:
-        if difference := mesh_mismatch(header["mesh"], self._mesh):
-            raise self._refusal(f"belongs to {difference}")
-        for name, value in header["settings"].items():
-            if (now := self._settings.get(name)) != value:
-                raise self._refusal(f"belongs to a run with {name} = {value}, not {now}")
-        times, sums = header["problem"]["times"], self._problem
-        if times != self._times.tolist():
-            sums = self._fingerprint(times)
-        if name := first_difference(header["problem"]["sums"], sums):
-            raise self._refusal(f"belongs to another problem: its {name} differs")
-        scale = 1e-5 * np.abs(space).max(initial=0)
-        if space.shape != self._space.shape or not np.allclose(space, self._space, 0, scale):
-            raise self._refusal(
-                "belongs to another space (a graph partition changes with the number of ranks: "
-                "keep such a space with space.save)"
-            )
-        if header["state"][0] > (self._run.clock.steps or 0):
-            reached = self._run.clock.time(header["state"][0])
-            raise self._refusal(f"has reached t = {reached:g}, which is past t_end")
 
-    def _restore_model(self, archive: Archive, stored: dict[str, Any]) -> None:
-        model, extras = self._run.model, len(stored["is_lift"])
-        model.begin(stored["span"])
-        pieces = model.space.pieces
-        table = archive.table("functions", (extras + stored["sources"],))
-        values = look_up(self._comm, *table, self._broken_keys())[0]
-        model.begin(stored["span"], values[:, :extras], stored["is_lift"])
-        model.enrichment.sources = values[:, extras:] / pieces.copies[pieces.dofs, None]
-        model.enrichment.largest, model.sampling = stored["largest"], stored["sampling"]
-        if stored["has_rule"]:
-            weights, _ = look_up(self._comm, *archive.table("rule"), self._cell_keys)
-            model.rule = Rule.from_weights(pieces, weights)
-        model.assemble()
-
-    def _restore_saved(self, times: np.ndarray, saved: list[np.ndarray]) -> None:
-        run = self._run
-        slack = 1e-6 * run.clock.dt
-        times, saved = np.append(times, run.time), [*saved, run.state.x]
-        for wanted in run.record.wanted[run.record.wanted < run.time + slack]:
-            nearest = np.abs(times - wanted).argmin()
-            if abs(times[nearest] - wanted) > slack:
-                raise self._refusal(f"has passed t = {wanted:g} of save_at without saving it")
-            run.record.saved.append(saved[nearest])
+def _later_of(one: Frame, other: Frame) -> Frame | None:
+    """The frame that can read the vectors of both, if either can."""
+    if isinstance(one, ProjectedFrame) and isinstance(other, ProjectedFrame):
+        return one if one.grew_from(other) else other if other.grew_from(one) else None
+    return one if type(one) is type(other) else None

@@ -5,16 +5,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
+from ..control.learnt import Learnt
 from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError
-from .estimate import Ending, estimate_error
+from .record import Saved
 from .results import series_path, write_series, write_summary, write_table
 from .summary import Stats, versions
+
+
+class Errors(NamedTuple):
+    """The error in the measure at each saved time, and the relative energy error at the last."""
+
+    saved: np.ndarray
+    last_energy: float
 
 
 @dataclass(eq=False, repr=False)
@@ -29,6 +37,7 @@ class Solution:
         energy: At those, the paper's discrete energy: F + G, plus for the split scheme
             gamma / (2 dt) sum ||u_i^n - u_i^(n-1)||^2. None if a term is given as a weak form.
         speed: At those, the L2 norm of u_t, which shows the approach to a steady state.
+        observed: At those, the values of what was named in `observe`.
         stats: What the run did.
         options: How it was set up.
     """
@@ -37,13 +46,15 @@ class Solution:
     step_times: np.ndarray
     energy: np.ndarray | None
     speed: np.ndarray
+    observed: dict[str, np.ndarray]
     stats: Stats
-    options: dict[str, Any]
-    _saved: list[np.ndarray]
-    _field: Callable[[np.ndarray], fem.Function]
+    options: dict[str, object]
+    _saved: list[Saved]
+    _slack: float
+    _errors: Callable[[], Errors]
     _V: fem.FunctionSpace
     _space: MultiscaleSpace | None
-    _ending: Ending | None
+    _learnt: Learnt
 
     def __repr__(self) -> str:
         return f"Solution(t={self.times[-1]:g}, {self.stats})"
@@ -56,24 +67,34 @@ class Solution:
     def at(self, t: float) -> fem.Function:
         """The solution at one of `times`."""
         nearest = int(np.abs(self.times - t).argmin())
-        if not abs(self.times[nearest] - t) <= 1e-6 * self.options["dt"]:
+        if not abs(self.times[nearest] - t) <= self._slack:
             raise InputError(
                 f"The solution was not saved at t = {t:g}; the nearest saved time is "
                 f"{self.times[nearest]:g}. List the times that you need in save_at."
             )
-        function = self._field(self._saved[nearest])
+        saved = self._saved[nearest]
+        function = saved.frame.field(saved.x)
         function.name = "u"
         return function
 
-    def estimate_error(self) -> float:
-        """The relative energy error against the fine solution with the same step, at the last time.
+    @property
+    def errors(self) -> np.ndarray:
+        """The estimated error at each of `times`, in the measure that `tol` bounds.
 
-        It takes one fine factorisation. It does not see the error of the step or of the fine mesh.
+        A run with `tol=None` has made no checks, so there the first use takes some fine solves.
         """
-        return 0.0 if self._ending is None else estimate_error(self._ending, self._field)
+        return self._errors().saved
+
+    def estimate_error(self) -> float:
+        """The energy norm of the estimated error at the last time, over that of the solution."""
+        return self._errors().last_energy
 
     def write(
-        self, path: str | os.PathLike, *, kappa: Any = None, notes: Mapping[str, Any] | None = None
+        self,
+        path: str | os.PathLike,
+        *,
+        kappa: object = None,
+        notes: Mapping[str, object] | None = None,
     ) -> Path:
         """Write the saved times for ParaView, with `history.csv` and `summary.json` beside them.
 
@@ -83,7 +104,7 @@ class Solution:
             notes: More entries for the summary.
 
         Returns:
-            The file to open in ParaView.
+            The file that was asked for. In a folder, ParaView opens `solution.pvd`.
         """
         space, V = self._space, self._V
         comm, fields = V.mesh.comm, {"kappa": kappa}
@@ -92,8 +113,14 @@ class Solution:
             fields["block"] = space.block_numbers()
         series = series_path(comm, path)
         write_series(series, V, ((time, self.at(time)) for time in self.times), fields)
-        history = {"t": self.step_times, "energy": self.energy, "speed": self.speed}
+        history = {"t": self.step_times, "energy": self.energy, "speed": self.speed} | self.observed
         write_table(comm, series.with_name("history.csv"), history)
-        summary = {"options": self.options, "stats": asdict(self.stats), "versions": versions()}
+        summary: dict[str, object] = {
+            "options": self.options,
+            "stats": asdict(self.stats),
+            "versions": versions(),
+        }
+        if self.options["tol"] is not None:
+            summary |= {"times": self.times, "errors": self.errors}
         write_summary(comm, series.with_name("summary.json"), summary | dict(notes or {}))
         return series

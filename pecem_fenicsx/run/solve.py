@@ -1,42 +1,50 @@
-"""`solve`, `Stepper` and `stability`: a problem and a space, put to work."""
+"""`solve` and `stability`: a problem and a space, put to work."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Literal
 
-from dolfinx import fem
+import numpy as np
 from petsc4py import PETSc
 
+from ..control.settings import DEFAULT_TOL, Sampling, Settings, Space
+from ..control.timeline import Timeline
 from ..problem.inputs import preserved
 from ..problem.problem import Problem
+from ..schemes.backward_euler import BackwardEuler
 from ..schemes.base import Scheme
 from ..schemes.stability import Splitting, Stability
-from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError
 from ..support.parallel import lasting, one_thread
-from ..support.progress import Progress
+from ..support.solvers import Options
+from .arguments import check_pair, initial_time, learnt_from, settings_for
 from .checkpoints import Checkpoints
-from .models import make_model
+from .observers import Observed
+from .outcome import explained, solution_of, warn_of_miss
 from .run import Run
-from .settings import Clock, check_pair
 from .solution import Solution
 
 
 def solve(
     problem: Problem,
-    space: MultiscaleSpace | fem.FunctionSpace,
+    space: Space,
     *,
     t_end: float,
-    dt: float,
+    dt: float | Sequence[float] | None = None,
+    tol: float | None = DEFAULT_TOL,
     scheme: Scheme | None = None,
     save_at: Sequence[float] | None = None,
+    breaks: Sequence[float] | None = None,
+    observe: Observed | None = None,
+    reuse: Solution | None = None,
     correct_source: bool = True,
-    sampling: Literal["auto", True] | None = "auto",
+    sampling: Sampling = "auto",
     iteration: Literal["newton", "picard"] = "newton",
     checkpoint: str | os.PathLike | None = None,
     checkpoint_every: int | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
+    petsc_options_prefix: str | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Solve from the problem's initial state and time to `t_end`, leaving both as they were.
@@ -45,16 +53,26 @@ def solve(
         problem: The equation.
         space: From `build_space`; or the space of u, for the fine solver.
         t_end: The final time.
-        dt: The step. It is shortened, if need be, so that equal steps land on `t_end`.
-        scheme: By default `PartiallyExplicit()`, or `BackwardEuler()` on the fine space.
+        dt: The step, shortened if need be to land on `t_end` and the breaks; or a list of steps.
+            By default the solver chooses them.
+        tol: The relative error allowed at each saved time, and at the last: against fine backward
+            Euler if `dt` is given, else against the fine solution with no error in time. None
+            turns control off, and so does `correct_source=False` unless `tol` is given.
+        scheme: By default `SDIRK2()`. With `dt` it is `PartiallyExplicit()`, or `BackwardEuler()`
+            on the fine space and for a storage that is not linear.
         save_at: Times for `Solution.at`, besides `t_end`. By default, the initial time.
-        correct_source: Whether to add the few functions that this problem's sources need.
+        breaks: Times at which the data jump. Steps land on them, and read data only between them.
+        observe: Points and forms by name, for `Solution.observed`.
+        reuse: An earlier solution on this space, whose added functions and factors to start from.
+        correct_source: Whether to add, at the start, the few functions that this problem needs.
         sampling: Whether to assemble nonlinear terms on a few cells: "auto" where that pays,
             True always, None never.
         iteration: "newton", or "picard" to hold alpha(u) fixed in the Jacobian of f.
         checkpoint: A file to save the run to as it goes, and to resume from if it exists.
-        checkpoint_every: Steps between checkpoints. By default they take 5% of the time.
-        petsc_options: Options for the SNES of the implicit part, its KSP and its PC.
+        checkpoint_every: Steps between checkpoints. By default they take at most 5% of the time.
+        petsc_options: Options for the SNES of the steps, its KSP and its PC. Those that start
+            with "global_" are for the KSP of the checks.
+        petsc_options_prefix: Their prefix in PETSc's database, and so on the command line.
         progress: Whether to show a progress bar; by default, on a terminal only.
 
     Raises:
@@ -64,90 +82,59 @@ def solve(
     check_pair(problem, space)
     if t_end is None:
         raise InputError("t_end must be a number. For a run with no set end, use Stepper.")
-    clock = Clock.of(problem, dt, t_end)
-    options = (scheme, save_at, correct_source, sampling, iteration, petsc_options, progress)
-    with _tidy(problem):
-        run = Run(problem, space, clock, *options)
-        with Checkpoints(run, checkpoint, checkpoint_every) as checkpoints:
-            if not checkpoints.resume():
-                run.begin()
-            for _ in run.watch.over(range(run.state.step, clock.steps or 0), "steps"):
-                checkpoints.offer()
-                run.advance()
-        return run.solution()
+    settings = settings_for(
+        problem, space, Timeline.checked(initial_time(problem), t_end, dt, save_at, breaks),
+        tol=tol, scheme=scheme, correct_source=correct_source, sampling=sampling,
+        iteration=iteration, options=Options.checked(petsc_options, petsc_options_prefix),
+    )  # fmt: skip
+    with tidy(problem, settings.options), preserved(problem):
+        run = Run(problem, space, settings, observe, learnt_from(reuse, space), progress)
+        _finish(run, Checkpoints(run, checkpoint, checkpoint_every))
+        solution = solution_of(run)
+    if not run.is_unchecked:
+        worst = int(solution.errors.argmax())
+        warn_of_miss(run, solution.times[worst], solution.errors[worst])
+    return solution
 
 
-def stability(problem: Problem, space: MultiscaleSpace | fem.FunctionSpace) -> Stability:
+def _finish(run: Run, checkpoints: Checkpoints) -> None:
+    start, end = run.timeline.start, run.timeline.end
+    with checkpoints, run.watch.meter("steps") as show:
+
+        def is_due(step: int, time: float) -> bool:
+            show((time - start) / (end - start))
+            return checkpoints.is_due(step)
+
+        run.is_due = is_due
+        if not checkpoints.resume():
+            run.begin()
+        while run.time < end:
+            checkpoints.offer()
+            window, verdict = run.next_window(end)
+            run.accept(window, verdict, range(len(window.states)))
+            if run.ended is not None:
+                raise explained(run)
+
+
+def stability(problem: Problem, space: Space) -> Stability:
     """The stability figures of the unpromoted split, for the Jacobian of f at the initial state."""
     check_pair(problem, space)
-    with _tidy(problem):
-        problem.set_time(Clock.of(problem, 1.0, None).start)
-        model = make_model(problem, space, False, None, Progress(problem.comm, False))
-        x = model.initial_state(span=1.0)
-        return Splitting(model.system, model.system.jacobian(x, "f")).report(model.space.slow)
+    if problem.stored is not None:
+        raise InputError("stability is for the split, which takes only a storage that is linear.")
+    start = initial_time(problem)
+    with tidy(problem, Options()), preserved(problem):
+        instant = Timeline(start, float(np.nextafter(start, np.inf)), 1.0)
+        run = Run(problem, space, Settings(instant, BackwardEuler()))
+        run.begin()
+        system = run.model.system
+        return Splitting(system, system.jacobian(run.position.state.x, "f")).report(
+            system.space.slow
+        )
 
 
 @contextmanager
-def _tidy(problem: Problem) -> Iterator[None]:
+def tidy(problem: Problem, options: Options) -> Iterator[None]:
+    """For a body that works with PETSc, which reads some of its options only as it solves."""
     PETSc.garbage_cleanup(lasting(problem.comm))
-    with one_thread(), preserved(problem):
+    with one_thread(), options.applied():
         yield
-
-
-class Stepper:
-    """A run that the caller advances, for a loop of their own.
-
-    Constants, functions and boundary values may be changed between steps. The arguments are those
-    of `solve`; `t_end` is optional, and tells the stepper how far to prepare for changing data.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        space: MultiscaleSpace | fem.FunctionSpace,
-        dt: float,
-        *,
-        t_end: float | None = None,
-        scheme: Scheme | None = None,
-        save_at: Sequence[float] | None = None,
-        correct_source: bool = True,
-        sampling: Literal["auto", True] | None = "auto",
-        iteration: Literal["newton", "picard"] = "newton",
-        petsc_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        check_pair(problem, space)
-        options = (scheme, save_at, correct_source, sampling, iteration, petsc_options, False)
-        PETSc.garbage_cleanup(lasting(problem.comm))
-        with one_thread():
-            self._run = Run(problem, space, Clock.of(problem, dt, t_end), *options)
-            self._run.begin()
-
-    def advance(self) -> float:
-        """Take one step. Returns the new time, to which the problem's `time` is set too."""
-        with one_thread():
-            self._run.advance(by_caller=True)
-        return self.t
-
-    @property
-    def t(self) -> float:
-        """The present time."""
-        return self._run.time
-
-    @property
-    def dt(self) -> float:
-        """The step."""
-        return self._run.clock.dt
-
-    @property
-    def steps(self) -> int:
-        """The number of steps taken."""
-        return self._run.state.step
-
-    @property
-    def u(self) -> fem.Function:
-        """The present state as a new fine function. Collective."""
-        return self._run.model.reconstruction()(self._run.state.x)
-
-    def solution(self) -> Solution:
-        """The run so far. Collective."""
-        return self._run.solution()

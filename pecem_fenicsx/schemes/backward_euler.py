@@ -1,6 +1,8 @@
-"""Backward Euler: (u^(n+1) - u^n) / dt + f(u^(n+1)) + g(u^(n+1)) = 0."""
+"""Backward Euler: (s(u^(n+1)) - s(u^n)) / dt + f(u^(n+1)) + g(u^(n+1)) = 0."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..support.linalg import dot
 from ..systems.system import System
@@ -12,6 +14,8 @@ from .implicit import ImplicitSolver
 class BackwardEuler:
     """The fully implicit scheme, on the fine space or on a multiscale one."""
 
+    order, is_implicit = 1, True
+
     def start(self, system: System, dt: float, state: State, context: Context) -> "_Integrator":
         """Prepare to step from a state."""
         return _Integrator(system, dt, context)
@@ -20,18 +24,18 @@ class BackwardEuler:
 class _Integrator:
     def __init__(self, system: System, dt: float, context: Context) -> None:
         self._system, self._dt = system, dt
-        self._solve = ImplicitSolver(system, ~system.fixed, "fg", dt, context)
+        self._solver = ImplicitSolver(system, ~system.fixed, "fg", dt, context)
 
-    def step(self, state: State, time: float) -> State:
+    def step(self, state: State, time: float, guess: np.ndarray | None = None) -> State:
         system = self._system
-        boundary = system.boundary_step(state.x)
-        inertia = system.mass @ boundary
-        free = self._solve(state.x + boundary, inertia / self._dt, state.predicted_increment())
-        increment = free.values + boundary
-        return state.after(increment, dot(system.comm, increment, free.inertia + inertia))
+        guess = state.predicted_increment(self._dt) if guess is None else guess
+        increment = self._solver.stage(time, state.x, guess)
+        motion = dot(system.comm, increment, system.mass @ increment)
+        return state.after(increment, time, self._dt, motion)
 
-    def gamma(self) -> float:
-        return 0.0
+    def local_error(self, before: State, after: State) -> np.ndarray:
+        bend = after.increment - before.increment * (self._dt / before.dt)
+        return self._solver.damped(bend / 2)
 
-    def lags(self, states: list[State]) -> None:
-        return None
+    def damped(self, error: np.ndarray) -> np.ndarray:
+        return self._solver.damped(error)

@@ -1,12 +1,27 @@
 """What every scheme takes and gives."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from ..support.linalg import Matrix
+from ..support.solvers import Options
 from ..systems.system import System
+
+
+class Stage(NamedTuple):
+    """A state X_i that is meant to solve (s(X_i) - Z_i) / length + f(X_i) + g(X_i) = 0.
+
+    Z_i = reach s(X_(i-1)) + (1 - reach) s(X_(i-2)), over the stages of all steps in a row. What a
+    scheme lags is left out of this equation, and so shows in its residual.
+    """
+
+    time: float
+    length: float
+    reach: float
+    x: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -16,51 +31,62 @@ class State:
     Attributes:
         x: The coefficients of u^n.
         increment: u^n - u^(n-1); zero at the start, as u^(-1) = u^0.
-        earlier: The increment before that one.
-        step: n.
+        bend: The change of the increment in the last step, if that says anything of the next.
+        time: t^n.
+        dt: t^n - t^(n-1).
         motion: The sum of ||u_i^n - u_i^(n-1)||^2 over the parts of the splitting.
+        inner: The stages before u^n in its step.
+        share: The last stage's length over dt.
+        reach: Its reach.
     """
 
     x: np.ndarray
     increment: np.ndarray
-    earlier: np.ndarray
-    step: int = 0
+    time: float
+    dt: float = np.inf
     motion: float = 0.0
+    bend: np.ndarray | None = None
+    inner: tuple[Stage, ...] = ()
+    share: float = 1.0
+    reach: float = 1.0
 
     @classmethod
-    def at_rest(cls, x: np.ndarray) -> "State":
+    def at_rest(cls, x: np.ndarray, time: float) -> "State":
         """A state with no past."""
-        return cls(x, np.zeros(len(x)), np.zeros(len(x)))
+        return cls(x, np.zeros(len(x)), time)
 
-    def after(self, increment: np.ndarray, motion: float) -> "State":
+    def after(self, increment: np.ndarray, time: float, dt: float, motion: float) -> "State":
         """The next state."""
-        return State(self.x + increment, increment, self.increment, self.step + 1, motion)
+        smooth = dt == self.dt and 0.5 * self.motion < motion < 2 * self.motion
+        bend = increment - self.increment if smooth else None
+        return State(self.x + increment, increment, time, dt, motion, bend)
 
-    def predicted_increment(self) -> np.ndarray:
+    def predicted_increment(self, dt: float) -> np.ndarray:
         """The next increment, extrapolated."""
-        return 2 * self.increment - self.earlier if self.step > 3 else self.increment
+        if dt == self.dt and self.bend is not None:
+            return self.increment + self.bend
+        return self.increment * (dt / self.dt)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """Those of the step that led here."""
+        return (*self.inner, Stage(self.time, self.share * self.dt, self.reach, self.x))
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "State":
-        """With each vector changed, as for another space."""
-        vectors = change(self.x), change(self.increment), change(self.earlier)
-        return State(*vectors, self.step, self.motion)
+        """As the start of more steps in another space."""
+        return replace(
+            self, x=change(self.x), increment=change(self.increment), bend=None, inner=()
+        )
 
 
-@dataclass
-class Watch:
-    """How the stiffness is being followed.
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The derivatives of the storage and of some parts of the force, at one state."""
 
-    Attributes:
-        reference: The probes at the last full check, one a row.
-        step: The step of the last probe.
-        norm: The norm of the state then.
-        distance: How far the state has moved since.
-    """
-
-    reference: np.ndarray
-    step: int = 0
-    norm: float = 0.0
-    distance: float = 0.0
+    system: System
+    parts: str
+    capacity: Matrix
+    stiffness: Matrix
 
 
 @dataclass
@@ -68,47 +94,72 @@ class Context:
     """What lasts through a run, while the system under it may be replaced.
 
     Attributes:
-        petsc_options: For the SNES, its KSP and its PC.
+        options: For the SNES, its KSP and its PC.
         iteration: "newton" or "picard".
+        tolerance: That of Newton's method, unless the options set one.
+        patience: The most iterations with new Jacobians, if a failure is cheaper than more.
+        latest: The last linearisation, which steps of other lengths start from.
         iterations: Nonlinear iterations so far.
         jacobians: Jacobians factored so far.
+        linearisations: Jacobians assembled so far.
         promoted: Which of the space's V_H2 unknowns have become implicit.
         implicit_reaction: Whether g proved too stiff to stay explicit.
         above_limit: Whether the step is known to be unstable, and was forced.
-        watch: The watch on the present system, once that has been checked.
         warned: The warnings already given.
     """
 
-    petsc_options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
     iteration: str = "newton"
+    tolerance: float = 1e-8
+    patience: int | None = None
+    latest: Linearisation | None = None
     iterations: int = 0
     jacobians: int = 0
+    linearisations: int = 0
     promoted: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     implicit_reaction: bool = False
     above_limit: bool = False
-    watch: Watch | None = None
     warned: set[str] = field(default_factory=set)
 
 
 class Integrator(Protocol):
     """A scheme set up for one system and one step size."""
 
-    def step(self, state: State, time: float) -> State:
-        """Step to a time, to which the system has already been set."""
+    def step(self, state: State, time: float, guess: np.ndarray | None = None) -> State:
+        """Step to a time. `guess` is an increment to start Newton's method from."""
+
+
+class Estimating(Protocol):
+    """An integrator that can choose its steps."""
+
+    def local_error(self, before: State, after: State) -> np.ndarray:
+        """About dt^2 u_tt / 5 in a step, damped where the step damps it."""
+
+    def damped(self, error: np.ndarray) -> np.ndarray:
+        """What one stage leaves of an error."""
+
+
+class Split(Protocol):
+    """An integrator whose discrete energy has a term in `State.motion`."""
 
     def gamma(self) -> float:
-        """The weight of `State.motion` / (2 dt) in the discrete energy."""
-
-    def lags(self, states: list[State]) -> list[np.ndarray] | None:
-        """For each state, the sum of dt times backward Euler's residual so far, up to a constant.
-
-        The terms that a scheme lags telescope in that sum. None if it lags nothing.
-        """
+        """The weight of motion / (2 dt) in it."""
 
 
 @runtime_checkable
 class Scheme(Protocol):
-    """A scheme is a value that can start an integrator."""
+    """A scheme is a value that can start an integrator.
+
+    Attributes:
+        order: Its order in time.
+        is_implicit: Whether it lags nothing. Only then can it choose steps, or take any storage.
+    """
+
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def is_implicit(self) -> bool: ...
 
     def start(self, system: System, dt: float, state: State, context: Context) -> Integrator:
         """Prepare to step from a state."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.linalg import LinearSolver, dot
+from ..support.linalg import dot
+from ..support.solvers import LinearSolver
 from ..systems.system import System
 from .base import Context, State
 from .stability import Splitting, refuse_unstable
@@ -19,6 +20,7 @@ class ForwardEuler:
     """
 
     check_step: bool = True
+    order, is_implicit = 1, False
 
     def start(self, system: System, dt: float, state: State, context: Context) -> "_Integrator":
         """Prepare to step from a state."""
@@ -33,17 +35,12 @@ class _Integrator:
         self._system, self._dt = system, dt
         self._solve_mass = LinearSolver(system.mass.on(~system.fixed))
 
-    def step(self, state: State, time: float) -> State:
+    def step(self, state: State, time: float, guess: np.ndarray | None = None) -> State:
         system, free = self._system, ~self._system.fixed
+        system.clock.set(state.time, later=True)
+        force = system.force(state.x)
+        system.clock.set(time)
         increment = system.boundary_step(state.x)
-        system.set_time(time - self._dt)
-        load = self._dt * system.force(state.x) + system.mass @ increment
-        system.set_time(time)
-        increment[free] = -self._solve_mass(load[free])
-        return state.after(increment, dot(system.comm, increment, system.mass @ increment))
-
-    def gamma(self) -> float:
-        return 0.0
-
-    def lags(self, states: list[State]) -> list[np.ndarray]:
-        return [self._dt * self._system.force(state.x) for state in states]
+        increment[free] = -self._solve_mass((self._dt * force + system.mass @ increment)[free])
+        motion = dot(system.comm, increment, system.mass @ increment)
+        return state.after(increment, time, self._dt, motion)

@@ -1,178 +1,267 @@
 """The implicit part of a step, solved by SNES."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+import weakref
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..support.errors import DivergenceError, InputError
-from ..support.linalg import Matrix, combine, configured, direct_options, dot
+from ..support.errors import DivergenceError
+from ..support.linalg import Matrix, combine, dot
 from ..support.parallel import anywhere
+from ..support.solvers import beneath, configured, direct_defaults, factors_pay, fine_defaults
+from ..systems.fine import FineSpace
 from ..systems.system import System
-from .base import Context
+from .base import Context, Linearisation
 
-_TOLERANCE = 1e-8
 # A correction that has stopped shrinking at this size is rounding, which the contrast amplifies.
 _ROUNDING = 1e-5
 _SLOW_RATE = 0.3
 # About what a new Jacobian costs, in iterations.
 _SPARE_ITERATIONS = 30
-_REASONS = PETSc.SNES.ConvergedReason
+_REASONS, _SEARCH = PETSc.SNES.ConvergedReason, PETSc.SNESLineSearch.Type
 
 
 class _Strategy(NamedTuple):
     keeps_jacobian: bool
     line_search: str
+    iterations: int
 
 
 # Tried in turn. The first is the fast one, and the only one that starts from the prediction.
-_STRATEGIES = (_Strategy(True, "none"), _Strategy(False, "none"), _Strategy(False, "bt"))
-_MOST_ITERATIONS, _MOST_QUICK_ITERATIONS = 80, 15
-
-
-class Increment(NamedTuple):
-    """A solution d, with M d and the force at base + d."""
-
-    values: np.ndarray
-    inertia: np.ndarray
-    force: np.ndarray
+_STRATEGIES = (
+    _Strategy(True, _SEARCH.NONE, 15),
+    _Strategy(False, _SEARCH.NONE, 30),
+    _Strategy(False, _SEARCH.BT, 40),
+)
 
 
 class ImplicitSolver:
-    """Solves (M d / dt + force(base + d) + known, v) = 0, for d and v among some unknowns.
+    """Solves (gain(d) / dt + force(base + d) + known, v) = 0, for d and v among some unknowns.
 
-    The Jacobian's factors are kept from step to step while the iteration converges well.
+    The gain is M d, or s(base + d) if the storage is not linear. The Jacobian's factors are kept
+    from step to step while the iteration converges well.
     """
 
     def __init__(
         self, system: System, unknown: np.ndarray, parts: str, dt: float, context: Context
     ) -> None:
         self._system, self._unknown, self._parts = system, unknown, parts
-        self._dt, self._context = dt, context
-        self._linear = system.is_linear(parts)
-        self._snes: Any = None
-        self._stale, self._spare, self._strategy = True, 0, _STRATEGIES[0]
+        self._dt, self._context, self._options = dt, context, context.options
+        self._stores_linearly = system.equations.stores_linearly
+        self._linear = self._stores_linearly and system.is_linear(parts)
+        self._snes: PETSc.SNES = None
+        self._stale, self._spare, self._strategy = False, 0, _STRATEGIES[0]
 
-    def __call__(self, base: np.ndarray, known: np.ndarray, guess: np.ndarray) -> Increment:
+    def stage(
+        self,
+        time: float,
+        x: np.ndarray,
+        guess: np.ndarray,
+        earlier: tuple[float, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """The increment from x to a `Stage`. With `earlier` (c, y), Z = s(x) + c (s(x) - s(y))."""
+        system = self._system
+        system.clock.set(time)
+        boundary = system.boundary_step(x)
+        if self._stores_linearly:
+            lead = boundary if earlier is None else boundary - earlier[0] * (x - earlier[1])
+            known = system.mass @ lead if anywhere(system.comm, lead.any()) else lead
+        else:
+            known = -system.stored(x)
+            if earlier is not None:
+                known += earlier[0] * (known + system.stored(earlier[1]))
+        self._solve(x + boundary, known / self._dt, guess)
+        # The test of convergence has already paid for one more correction.
+        found = self._x.array_r if self._linear else self._x.array_r - self._correction.array_r
+        boundary[self._unknown] = found
+        return boundary
+
+    def with_force(
+        self, base: np.ndarray, known: np.ndarray, guess: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """d, its gain, and the force at base + d."""
+        self._solve(base, known, guess)
+        # Some SNES types do not evaluate the residual at their result.
+        current = not self._linear and np.array_equal(
+            self._latest[0][self._unknown], self._x.array_r
+        )
+        stale = anywhere(self._system.comm, not current)
+        return self._evaluate(self._x.array_r) if stale else self._latest
+
+    def damped(self, vector: np.ndarray) -> np.ndarray:
+        """(M + dt J)^-1 M times a vector, with the factors at hand."""
+        self._load.array_w[:] = (self._used.capacity @ vector)[self._unknown]
+        self._ksp.solve(self._load, self._correction)
+        return self._spread(self._correction.array_r / self._dt)
+
+    def _solve(self, base: np.ndarray, known: np.ndarray, guess: np.ndarray) -> None:
         self._base, self._known = base, known
         if self._snes is None:
             self._create()
-        if self._linear:
-            self._x.zeroEntries()
-            if self._run():
-                return self._evaluate(self._x.array_r)
-        else:
-            self._scale = self._system.norm(base) ** 2 / self._dt
-            for self._strategy in _STRATEGIES:
-                self._x.array_w[:] = guess[self._unknown] if self._strategy.keeps_jacobian else 0
-                if self._run():
-                    # Some SNES types do not evaluate the residual at their result.
-                    current = np.array_equal(self._latest.values[self._unknown], self._x.array_r)
-                    stale = anywhere(self._system.comm, not current)
-                    return self._evaluate(self._x.array_r) if stale else self._latest
+        for strategy in _STRATEGIES[: 1 if self._linear else None]:
+            self._strategy = strategy
+            known_before = self._context.linearisations
+            if self._run(guess):
+                if self._context.linearisations == known_before or self._goes_downhill():
+                    return
                 self._stale = True
+                raise DivergenceError("Newton's method found a solution on another branch")
+            self._stale = not self._linear
         reason = self._snes.getConvergedReason()
         name = next((name for name, code in vars(_REASONS).items() if code == reason), reason)
+        if reason == _REASONS.DIVERGED_FUNCTION_NANORINF:
+            raise DivergenceError(f"The equation's terms became NaN or infinite ({name})")
         raise DivergenceError(f"SNES did not converge ({name})")
 
-    def _run(self) -> bool:
-        options = self._context.petsc_options
-        if not self._linear and "snes_linesearch_type" not in options:
-            self._snes.getLineSearch().setType(self._strategy.line_search)
-        most = int(options.get("snes_max_it", _MOST_ITERATIONS))
-        quick = self._strategy.keeps_jacobian
-        self._snes.setTolerances(max_it=min(most, _MOST_QUICK_ITERATIONS) if quick else most)
-        self._sizes: list[float] = []
-        with self._callbacks():
-            self._snes.solve(None, self._x)
-        iterations = self._snes.getIterationNumber()
+    def _goes_downhill(self) -> bool:
+        """Whether d goes where the residual at its start pushes. Past a blow-up, roots do not."""
+        increment = self._spread(self._x.array_r)
+        _, gain, force = self._evaluate(np.zeros(len(self._x.array_r)))
+        pushed = (gain / self._dt + force + self._known) * self._unknown
+        return dot(self._system.comm, increment, pushed) <= _ROUNDING**2 * self._yardstick()
+
+    def _run(self, guess: np.ndarray) -> bool:
+        snes, strategy = self._snes, self._strategy
+        if self._linear:
+            self._x.zeroEntries()
+        else:
+            self._x.array_w[:] = guess[self._unknown] if strategy.keeps_jacobian else 0
+            if self._chooses_search:
+                snes.getLineSearch().setType(strategy.line_search)
+            most = self._most or self._context.patience or strategy.iterations
+            if strategy.keeps_jacobian:
+                most = min(self._most or strategy.iterations, strategy.iterations)
+            snes.setTolerances(max_it=most)
+            self._sizes: list[float] = []
+        try:
+            snes.solve(None, self._x)
+        except PETSc.Error:
+            # With snes_error_if_not_converged, PETSc would end the run at a first attempt.
+            if snes.getConvergedReason() >= 0 and self._ksp.getConvergedReason() >= 0:
+                raise
+            self._create()
+            self._snes.setConvergedReason(
+                min(snes.getConvergedReason(), 0) or _REASONS.DIVERGED_LINEAR_SOLVE
+            )
+            return False
+        iterations = snes.getIterationNumber()
         self._context.iterations += iterations
         self._spare += max(iterations - 1, 0)
         self._stale |= self._spare > _SPARE_ITERATIONS
-        return self._snes.getConvergedReason() > 0
-
-    @contextmanager
-    def _callbacks(self) -> Iterator[None]:
-        """PETSc holds its callbacks strongly, so it only gets this solver for one solve."""
-        self._current.append(self)
-        try:
-            yield
-        finally:
-            self._current.clear()
+        return snes.getConvergedReason() > 0
 
     def _create(self) -> None:
-        self._snes = snes = PETSc.SNES().create(self._system.comm)
-        self._current: list[ImplicitSolver] = []
-        current = self._current
-        self._jacobian = self._new_jacobian(self._base)
+        options, system = self._options, self._system
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        self._ksp = snes.getKSP()
+        self._factor(self._base)
         self._x, residual = self._jacobian.mat.createVecs()
-        self._correction = residual.duplicate()
-        self._on_jacobian = lambda *arguments: current[0]._update_jacobian(*arguments)
-        snes.setFunction(lambda *arguments: current[0]._residual(*arguments), residual)
+        self._correction, self._load = residual.duplicate(), residual.duplicate()
+        # PETSc holds its callbacks strongly, which would keep this solver for ever.
+        weak = weakref.proxy(self)
+        self._on_jacobian = lambda *arguments: weak._update_jacobian(*arguments)
+        snes.setFunction(lambda *arguments: weak._residual(*arguments), residual)
         snes.setJacobian(self._on_jacobian, self._jacobian.mat)
         if not self._linear:
-            snes.setConvergenceTest(lambda *arguments: current[0]._test(*arguments))
-        options = {
+            snes.setConvergenceTest(lambda *arguments: weak._test(*arguments))
+        self._chooses_search = options.get("snes_linesearch_type") is None
+        self._most = int(options.get("snes_max_it") or 0)
+        self._defaults = beneath(options, self._linear_defaults()) | {
             "snes_type": "ksponly" if self._linear else "newtonls",
-            "snes_rtol": _TOLERANCE,
+            "snes_rtol": self._context.tolerance,
             "snes_stol": 0.0,
-        } | direct_options(self._jacobian, self._context.petsc_options)
-        try:
-            with configured(snes, options):
-                snes.getKSP().setOperators(self._jacobian.mat)
-                snes.getKSP().setUp()
-        except PETSc.Error as error:
-            raise InputError(
-                f"PETSc cannot set up the solver with petsc_options={self._context.petsc_options}: "
-                f"{str(error).splitlines()[-1]}. Correct them, or leave them out."
-            ) from error
+        }
+        with configured(snes, options, self._defaults):
+            self._set_up()
+
+    def _linear_defaults(self) -> dict[str, object]:
+        matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
+        if not isinstance(self._system.space, FineSpace) or factors_pay(matrix.size, dim):
+            return direct_defaults(matrix)
+        if self._linear and matrix.is_symmetric():
+            return fine_defaults(matrix, dim, self._context.tolerance)
+        accuracy = self._context.tolerance if self._linear else 1e-4
+        return {"ksp_type": "bcgs", "pc_type": "bjacobi", "ksp_rtol": accuracy}
+
+    def _set_up(self) -> None:
+        self._ksp.setOperators(self._jacobian.mat)
+        self._ksp.setUp()
+        self._ksp.setUpOnBlocks()
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         increment = np.zeros(len(self._base))
         increment[self._unknown] = values
         return increment
 
-    def _evaluate(self, values: np.ndarray) -> Increment:
+    def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         increment = self._spread(values)
-        force = self._system.force(self._base + increment, self._parts)
-        return Increment(increment, self._system.mass @ increment, force)
+        x, system = self._base + increment, self._system
+        gain = system.stored(increment if self._stores_linearly else x)
+        return increment, gain, system.force(x, self._parts)
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         if self._linear and x.norm() == 0:
             total = self._system.force(self._base, self._parts)
         else:
-            self._latest = self._evaluate(x.array_r)
-            total = self._latest.inertia / self._dt + self._latest.force
+            _, gain, force = self._latest = self._evaluate(x.array_r)
+            total = gain / self._dt + force
         residual.array_w[:] = (total + self._known)[self._unknown]
 
-    def _new_jacobian(self, x: np.ndarray) -> Matrix:
-        self._stale, self._spare = False, 0
-        self._context.jacobians += 1
-        stiffness = self._system.jacobian(x, self._parts, self._context.iteration)
-        return combine([(1 / self._dt, self._system.mass), (1.0, stiffness)]).on(self._unknown)
+    def _shared(self) -> Linearisation | None:
+        latest = self._context.latest
+        fits = latest is not None and latest.system is self._system and latest.parts == self._parts
+        return latest if fits else None
+
+    def _factor(self, x: np.ndarray, anew: bool = False) -> None:
+        """Make M / dt + J, from a new linearisation or from the last one of any step length."""
+        system, context = self._system, self._context
+        if anew or (linearisation := self._shared()) is None:
+            stiffness = system.jacobian(x, self._parts, context.iteration)
+            linearisation = Linearisation(system, self._parts, system.capacity(x), stiffness)
+            context.latest, context.linearisations = linearisation, context.linearisations + 1
+        self._used, self._stale, self._spare = linearisation, False, 0
+        context.jacobians += 1
+        terms = [(1 / self._dt, linearisation.capacity), (1.0, linearisation.stiffness)]
+        self._jacobian: Matrix = combine(terms).on(self._unknown)
+        # An unknown that neither conducts nor stores is left where it is.
+        if anywhere(system.comm, (idle := self._jacobian.diagonal() == 0).any()):
+            self._jacobian.add_to_diagonal(1.0 * idle)
+        if any(self._options.get(name) for name in ("pc_type", "pc_factor_mat_solver_type")):
+            self._jacobian = self._jacobian.as_sparse()
 
     def _update_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        if self._stale or not self._strategy.keeps_jacobian:
-            # SNES still points at the old matrix until this call has returned.
-            self._retired = self._jacobian
-            self._jacobian = self._new_jacobian(self._base + self._spread(x.array_r))
-            snes.setJacobian(self._on_jacobian, self._jacobian.mat)
+        anew = self._stale or not self._strategy.keeps_jacobian
+        if self._linear or not (anew or self._shared() not in (None, self._used)):
+            return
+        # SNES still points at the old matrix until this call has returned.
+        self._retired = self._jacobian
+        self._factor(self._base + self._spread(x.array_r), anew)
+        snes.setJacobian(self._on_jacobian, self._jacobian.mat)
+        with self._options.applied(self._defaults):
+            self._set_up()
+
+    def _yardstick(self) -> float:
+        """The square of the state's size, in the Jacobian's norm as far as that is cheap."""
+        system, (increment, gain, _) = self._system, self._latest
+        if self._stores_linearly:
+            return (system.norm(self._base) ** 2 + dot(system.comm, increment, gain)) / self._dt
+        x, used = self._base + increment, self._used
+        return abs(dot(system.comm, x, used.capacity @ x / self._dt + used.stiffness @ x))
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Judge by the next correction in the Jacobian's norm, which the contrast does not skew."""
         if not np.isfinite(norms[2]):
-            return _REASONS.DIVERGED_FNORM_NAN
+            return _REASONS.DIVERGED_FUNCTION_NANORINF
         tolerance, absolute, _, most = snes.getTolerances()
         if norms[2] <= absolute:
+            self._correction.zeroEntries()
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration == 0:
             return _REASONS.ITERATING if most > 0 else _REASONS.DIVERGED_MAX_IT
         residual = snes.getFunction()[0]
-        snes.getKSP().solve(residual, self._correction)
-        moved = dot(self._system.comm, self._latest.values, self._latest.inertia) / self._dt
-        size = (abs(residual.dot(self._correction)) / (self._scale + moved + 1e-300)) ** 0.5
+        self._ksp.solve(residual, self._correction)
+        size = (abs(residual.dot(self._correction)) / (self._yardstick() + 1e-300)) ** 0.5
         rate = size / self._sizes[-1] if self._sizes else 0.0
         self._sizes.append(size)
         if size <= tolerance:

@@ -5,12 +5,14 @@
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..support.errors import InputError
-from ..support.linalg import LinearSolver, count, dot
+from ..support.linalg import count, dot
+from ..support.parallel import anywhere
+from ..support.solvers import LinearSolver
 from ..systems.system import System
 from .base import Context, State
 from .implicit import ImplicitSolver
@@ -31,6 +33,7 @@ class PartiallyExplicit:
     reaction: Literal["explicit", "implicit"] = "explicit"
     promote: bool = True
     check_step: bool = True
+    order, is_implicit = 1, False
 
     def __post_init__(self) -> None:
         if self.reaction not in ("explicit", "implicit"):
@@ -40,8 +43,7 @@ class PartiallyExplicit:
         """Prepare to step from a state."""
         context.implicit_reaction |= self.reaction == "implicit"
         guard = Guard(system, dt, context, self.promote, self.check_step)
-        if context.watch is None:
-            guard.check(state)
+        guard.check(state)
         return _Integrator(system, dt, context, guard)
 
 
@@ -54,49 +56,45 @@ class _Integrator:
         system, self._explicit = self._system, self._guard.explicit
         self._parts = "fg" if self._context.implicit_reaction else "f"
         implicit = ~(self._explicit | system.fixed)
-        self._solve = ImplicitSolver(system, implicit, self._parts, self._dt, self._context)
+        self._solver = ImplicitSolver(system, implicit, self._parts, self._dt, self._context)
         some = count(system.comm, self._explicit) > 0
         self._solve_mass = LinearSolver(system.mass.on(self._explicit)) if some else None
         # An increment, with M d_1 and M d_2.
-        self._lagged: tuple[Any, Any, Any] = (None, None, None)
+        self._lagged: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
-    def step(self, state: State, time: float) -> State:
+    def step(self, state: State, time: float, guess: np.ndarray | None = None) -> State:
+        system, dt = self._system, self._dt
+        system.clock.set(time)
         if self._guard.watch(state):
             self._split()
-        system, dt, explicit = self._system, self._dt, self._explicit
-        increment, first_inertia, second_inertia = self._lagged
-        if increment is not state.increment:
-            first_inertia = system.mass @ (state.increment * ~explicit)
-            second_inertia = system.mass @ (state.increment * explicit)
+        explicit = self._explicit
+        if self._lagged is not None and self._lagged[0] is state.increment:
+            _, first_inertia, second_inertia = self._lagged
+        else:
+            earlier = state.increment * (dt / state.dt)
+            first_inertia, second_inertia = (
+                system.mass @ (earlier * m) for m in (~explicit, explicit)
+            )
         reaction = system.force(state.x, "g") if self._parts == "f" else np.zeros(len(state.x))
-        base, first, boundary_inertia = state.x, np.zeros(len(state.x)), np.zeros(len(state.x))
-        if system.has_fixed:
-            first = system.boundary_step(state.x)
+        first = system.boundary_step(state.x)
+        base, boundary_inertia = state.x, np.zeros(len(state.x))
+        if anywhere(system.comm, first.any()):
             base, boundary_inertia = state.x + first, system.mass @ first
 
         known = reaction + (second_inertia + boundary_inertia) / dt
-        solved = self._solve(base, known, state.predicted_increment())
+        guess = state.predicted_increment(dt) if guess is None else guess
+        solved, inertia, force = self._solver.with_force(base, known, guess)
         second = np.zeros(len(state.x))
         if self._solve_mass is not None:
-            load = dt * (solved.force + reaction) + first_inertia
-            second[explicit] = -self._solve_mass(load[explicit])
+            second[explicit] = -self._solve_mass(
+                (dt * (force + reaction) + first_inertia)[explicit]
+            )
 
-        first += solved.values
-        self._lagged = (first + second, solved.inertia + boundary_inertia, system.mass @ second)
+        first += solved
+        self._lagged = (first + second, inertia + boundary_inertia, system.mass @ second)
         increment, first_inertia, second_inertia = self._lagged
         motion = dot(system.comm, first, first_inertia) + dot(system.comm, second, second_inertia)
-        return state.after(increment, motion)
+        return state.after(increment, time, dt, motion)
 
     def gamma(self) -> float:
         return cosine(self._system, self._explicit)
-
-    def lags(self, states: list[State]) -> list[np.ndarray]:
-        system, explicit = self._system, self._explicit
-        stiffness, lags = system.jacobian(states[-1].x, self._parts), []
-        for state in states:
-            first, second = (system.mass @ (state.increment * m) for m in (~explicit, explicit))
-            force = stiffness @ (state.x * explicit)
-            if self._parts == "f":
-                force += system.force(state.x, "g")
-            lags.append(np.where(explicit, first, second) + self._dt * force)
-        return lags

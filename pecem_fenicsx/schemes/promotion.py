@@ -8,7 +8,7 @@ from ..support.keys import uniform
 from ..support.linalg import count
 from ..support.parallel import anywhere, warn
 from ..systems.system import System
-from .base import Context, State, Watch
+from .base import Context, State
 from .stability import Splitting, refuse_unstable
 
 _SAFETY = 0.9
@@ -39,12 +39,14 @@ class Guard:
         first = system.mass.mat.getOwnershipRange()[0]
         self._sizes = np.sqrt(system.mass.diagonal())
         self._signs = np.sign(uniform(first + np.arange(len(slow))) - 0.5) / self._sizes
+        self._steps, self._norm, self._distance = 0, 0.0, 0.0
         self._tiny = 1e-8 * system.comm.allreduce(self._sizes.max(initial=0.0), op=max)
 
     def check(self, state: State, mild_reaction: bool = False) -> bool:
         """Make the step stable at this state, or refuse it. Returns whether the split changed."""
         system, context = self._system, self._context
         before = (count(system.comm, self.explicit), context.implicit_reaction)
+        context.linearisations += 1
         if self._promote:
             self._make_stable(state.x, mild_reaction)
         elif before[0] > 0 and not context.above_limit:
@@ -52,26 +54,27 @@ class Guard:
             cure = "allow promotion"
             refuse_unstable(splitting, self.explicit, self._dt, context, self._check_step, cure)
         vars(self).pop("_watched", None)
-        context.watch = Watch(self._probe(state.x), state.step, system.norm(state.x))
+        self._reference = self._probe(state.x)
+        self._restart_watch(state)
         return before != (count(system.comm, self.explicit), context.implicit_reaction)
 
     def watch(self, state: State) -> bool:
         """Check again if the stiffness has changed. Returns whether the split changed."""
-        if (watch := self._context.watch) is None:
-            return self.check(state)
-        if len(watch.reference) == 0 or self._context.above_limit:
+        if len(self._reference) == 0 or self._context.above_limit:
             return False
-        watch.distance += state.motion**0.5
-        recent = 0 <= state.step - watch.step < _STEPS_BETWEEN_PROBES
-        if recent and watch.distance <= _MOVEMENT * watch.norm:
+        self._steps, self._distance = self._steps + 1, self._distance + state.motion**0.5
+        if self._steps < _STEPS_BETWEEN_PROBES and self._distance <= _MOVEMENT * self._norm:
             return False
-        watch.step, watch.norm, watch.distance = state.step, self._system.norm(state.x), 0.0
+        self._restart_watch(state)
         probes, comm = self._probe(state.x), self._system.comm
-        if not anywhere(comm, not (np.abs(probes - watch.reference) <= _CHANGE).all()):
+        if not anywhere(comm, not (np.abs(probes - self._reference) <= _CHANGE).all()):
             return False
         # The Jacobian of g is as dear as that of f, and usually of no account.
         watched = self._watched[-1][0] == "g"
         return self.check(state, watched and not anywhere(comm, (abs(probes[-1]) > _MILD).any()))
+
+    def _restart_watch(self, state: State) -> None:
+        self._steps, self._norm, self._distance = 0, self._system.norm(state.x), 0.0
 
     @property
     def _implicit_parts(self) -> str:
@@ -81,7 +84,7 @@ class Guard:
         """dt/2 M^-1 A w for a rough direction w, by a difference of forces, for what can change."""
         system, responses = self._system, []
         # At rest there is no scale for a nudge, and no rounding for a small one to drown in.
-        nudge = 1e-5 * system.norm(x) / system.mass.mat.getSize()[0] ** 0.5 or self._tiny
+        nudge = 1e-5 * system.norm(x) / system.mass.size**0.5 or self._tiny
         for parts, unknowns, direction in self._watched:
             slope = system.slope(x, direction, nudge, parts)
             responses.append(self._dt / 2 * slope * unknowns / self._sizes)
@@ -132,7 +135,7 @@ class Guard:
 
     def _warn(self, topic: str, message: str) -> None:
         self._context.warned.add(topic)
-        warn(self._system.equations.problem.comm, message)
+        warn(self._system.equations.V.mesh.comm, message)
 
 
 def _largest_stable_set(

@@ -5,13 +5,14 @@ import scipy.linalg
 from slepc4py import SLEPc
 
 from ..support.errors import PecemError
-from ..support.linalg import Matrix, configured, direct_options
+from ..support.linalg import Matrix
+from ..support.solvers import Options, configured, direct_defaults
 
 
 def largest_eigenvalue(stiffness: Matrix, mass: Matrix, tolerance: float = 1e-6) -> float:
     """The top eigenvalue of a symmetric definite pencil; zero if it is empty."""
     options = {"eps_gen_hermitian": None, "eps_largest_real": None, "eps_tol": tolerance}
-    return float(_eigenvalues(stiffness, mass, 1, options).real.max()) if _size(mass) else 0.0
+    return float(_eigenvalues(stiffness, mass, 1, options).real.max()) if mass.size else 0.0
 
 
 def rightmost_eigenvalue(stiffness: Matrix, mass: Matrix, bound: float) -> float:
@@ -35,19 +36,16 @@ def largest_cosine(gram: np.ndarray, first: np.ndarray, second: np.ndarray) -> f
     return float(np.linalg.eigvalsh(coupling.T @ coupling)[-1]) ** 0.5
 
 
-def _size(matrix: Matrix) -> int:
-    return matrix.mat.getSize()[0]
-
-
 def _eigenvalues(stiffness: Matrix, mass: Matrix, wanted: int, options: dict) -> np.ndarray:
     solver = SLEPc.EPS().create(mass.comm)
     solver.setOperators(stiffness.mat, mass.mat)
-    solver.setDimensions(min(wanted, _size(mass)), min(40, _size(mass)))
-    linear = {f"st_{name}": value for name, value in direct_options(mass).items()}
-    with configured(solver, options | linear | {"eps_max_it": 2000}):
+    solver.setDimensions(min(wanted, mass.size), min(40, mass.size))
+    linear = {f"st_{name}": value for name, value in direct_defaults(mass).items()}
+    with configured(solver, Options(), options | linear | {"eps_max_it": 2000}):
         solver.solve()
     values = np.array([solver.getEigenvalue(index) for index in range(solver.getConverged())])
+    converged = solver.getConvergedReason() > 0
     solver.destroy()
-    if len(values) == 0:
+    if not converged:
         raise PecemError("The stability eigenproblem did not converge. Try BackwardEuler().")
     return values

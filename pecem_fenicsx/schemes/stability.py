@@ -19,6 +19,7 @@ import numpy as np
 
 from ..support.errors import DivergenceError, UnstableStepError
 from ..support.linalg import Matrix, combine, count
+from ..support.solvers import is_positive_definite
 from ..systems.system import System
 from .base import Context
 from .spectra import largest_cosine, largest_eigenvalue, rightmost_eigenvalue
@@ -79,7 +80,7 @@ class Splitting:
         ]
         if self._reaction is not None:
             terms.append((-dt / 2, self._reaction))
-        return combine(terms).on(self._free).is_positive_definite()
+        return is_positive_definite(combine(terms).on(self._free))
 
     def sure_step(self, explicit: np.ndarray) -> float:
         """A step that meets the sufficient condition, and is not far below the best one."""

@@ -1,10 +1,7 @@
-"""PETSc matrices and solvers that take and return NumPy arrays of this rank's entries."""
+"""PETSc matrices that take and return NumPy arrays of this rank's entries."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -13,14 +10,17 @@ import scipy.linalg
 import scipy.sparse
 from petsc4py import PETSc
 
-from .parallel import anywhere
-
-_prefixes = (f"pecem_{number}_" for number in itertools.count())
+from .parallel import anywhere, summed
 
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two distributed vectors."""
     return float(x @ y) if comm.size == 1 else comm.allreduce(float(x @ y))
+
+
+def row_dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The same for each pair of rows."""
+    return summed(comm, np.einsum("ij,ij->i", left, right))
 
 
 def count(comm: MPI.Comm, mask: np.ndarray) -> int:
@@ -36,7 +36,7 @@ class Matrix:
         self.is_dense = mat.getType() == PETSc.Mat.Type.SEQDENSE
 
     @classmethod
-    def from_rows(cls, rows: Any, comm: MPI.Comm) -> "Matrix":
+    def from_rows(cls, rows: np.ndarray | scipy.sparse.csr_array, comm: MPI.Comm) -> "Matrix":
         """Copy a dense array, or this rank's rows of a SciPy sparse matrix."""
         if isinstance(rows, np.ndarray):
             mat = PETSc.Mat().createDense(rows.shape, comm=PETSc.COMM_SELF)
@@ -112,6 +112,15 @@ class Matrix:
         mat.diagonalScale(left, right)
         return Matrix(mat, self.comm)
 
+    def is_symmetric(self) -> bool:
+        """Whether it equals its transpose, to rounding."""
+        probe, product = self._work
+        sizes = np.sqrt(np.abs(self.diagonal())) + 1e-150
+        x = np.cos(np.arange(len(sizes)) ** 2.0) / sizes
+        expected = self @ x
+        self.mat.multTranspose(probe, product)
+        return not anywhere(self.comm, (np.abs(product.array_r - expected) > 1e-10 * sizes).any())
+
     def symmetric_part(self) -> "Matrix":
         """(A + A^T) / 2."""
         return combine([(0.5, self), (0.5, Matrix(self.mat.transpose(PETSc.Mat()), self.comm))])
@@ -121,18 +130,39 @@ class Matrix:
         """The entries of a dense matrix, not copied."""
         return self.mat.getDenseArray(readonly=True)
 
-    def is_positive_definite(self) -> bool:
-        """Whether the Cholesky factorisation of this symmetric matrix exists."""
-        if anywhere(self.comm, not (self.diagonal() > 0).all()):
-            return False
+    def rows(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with each row."""
         if self.is_dense:
-            return scipy.linalg.lapack.dpotrf(self.array, lower=True, clean=False)[1] == 0
-        # ScaLAPACK, on the last front, would not count its negative pivots.
-        solver = LinearSolver(
-            self, {"pc_type": "cholesky", "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-        )
-        pc = solver.ksp.getPC()
-        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[0] == 0
+            return vectors @ self.array.T
+        return np.array([self @ x for x in vectors]).reshape(vectors.shape)
+
+    def add_to_diagonal(self, values: np.ndarray) -> None:
+        """In place."""
+        self._work[0].array_w[:] = values
+        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self.mat.setDiagonal(self._work[0], PETSc.InsertMode.ADD_VALUES)
+
+
+def bordered(
+    rows: np.ndarray | scipy.sparse.csr_array,
+    right: np.ndarray,
+    below: np.ndarray,
+    own: slice,
+    comm: MPI.Comm,
+) -> Matrix:
+    """A matrix, given by this rank's rows, with whole dense columns and rows added.
+
+    Both include the corner. The rank whose rows are open-ended takes the new ones.
+    """
+    if len(below):
+        beside = right[: rows.shape[1]][own]
+        if isinstance(rows, np.ndarray):
+            rows = np.vstack([np.hstack([rows, beside]), below])
+        else:
+            rows = scipy.sparse.hstack([rows, scipy.sparse.csr_array(beside)], format="csr")
+            if own.stop is None:
+                rows = scipy.sparse.vstack([rows, scipy.sparse.csr_array(below)], format="csr")
+    return Matrix.from_rows(rows, comm)
 
 
 def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
@@ -148,44 +178,3 @@ def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
 def multiple(factor: float, matrix: Matrix) -> Matrix:
     """A matrix times a factor, copied only if that is not one."""
     return matrix if factor == 1 else combine([(factor, matrix)])
-
-
-def direct_options(matrix: Matrix, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Options for the direct solver that suits the matrix, with the user's on top."""
-    chosen = dict(overrides or {})
-    options = {"ksp_type": "preonly", "pc_type": "lu"} | chosen
-    if options["pc_type"] not in ("lu", "cholesky"):
-        return {"ksp_type": "gmres", "ksp_rtol": 1e-10} | chosen
-    return options if matrix.is_dense else {"pc_factor_mat_solver_type": "mumps"} | options
-
-
-@contextmanager
-def configured(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
-    """Give a PETSc solver its options, which leave the global database after the body."""
-    prefix = solver.getOptionsPrefix() or next(_prefixes)
-    solver.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
-    for name, value in options.items():
-        database[name] = value
-    try:
-        solver.setFromOptions()
-        yield
-    finally:
-        for name in options:
-            del database[name]
-
-
-class LinearSolver:
-    """Solves with one matrix, by default through its factors."""
-
-    def __init__(self, matrix: Matrix, options: Mapping[str, Any] | None = None) -> None:
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOperators(matrix.mat)
-        with configured(self.ksp, direct_options(matrix, options)):
-            self.ksp.setUp()
-        self._solution, self._load = matrix.mat.createVecs()
-
-    def __call__(self, load: np.ndarray) -> np.ndarray:
-        self._load.array_w[:] = load
-        self.ksp.solve(self._load, self._solution)
-        return self._solution.array_r.copy()

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -35,6 +35,17 @@ class Progress:
             elapsed = time.perf_counter() - start
             self.seconds[name] += elapsed - self._nested
             self._nested = outer + elapsed
+
+    @contextmanager
+    def meter(self, label: str) -> Iterator[Callable[[float], object]]:
+        """A bar, as a function that takes the share done. It may go back."""
+        if self.comm.rank > 0 or self.shown is False:
+            yield lambda _: None
+            return
+        hidden, layout = None if self.shown is None else False, "{l_bar}{bar}| {elapsed}"
+        options = {"leave": False, "delay": 1.0, "mininterval": 0.5, "miniters": 0}
+        with tqdm(desc=label, total=1.0, disable=hidden, bar_format=layout, **options) as bar:
+            yield lambda share: bar.update(min(share, 1.0) - bar.n)
 
     def over[T](self, items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
         """The items, with a bar once they have taken a second."""

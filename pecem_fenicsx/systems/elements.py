@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..problem.forms.assembly import CompiledForm, LocalSpace
 from ..problem.forms.tabulated import Evaluator
-from .system import Equations
+from .equations import Equations
 
 
 class Elements:
@@ -47,17 +47,17 @@ class Elements:
 
     @cached_property
     def _joined(self) -> LocalSpace:
-        return LocalSpace(self.equations.problem.V, self._cells, self._dofs.T)
+        return LocalSpace(self.equations.V, self._cells, self._dofs.T)
 
     @cached_property
     def _apart(self) -> LocalSpace:
         """Each cell has its own copy of its dofs here, so assembly adds nothing up."""
         own_dofs = np.arange(self._dofs.size, dtype=np.int32).reshape(self._dofs.shape)
-        return LocalSpace(self.equations.problem.V, self._cells, own_dofs.T)
+        return LocalSpace(self.equations.V, self._cells, own_dofs.T)
 
     def _at(self, local: LocalSpace, form: CompiledForm, values: np.ndarray) -> fem.Form:
         if (local, form) not in self._bound:
-            self._bound[local, form] = local.bind(form, self.equations.problem.u)
+            self._bound[local, form] = local.bind(form, self.equations.u)
         local.state[:] = values
         return self._bound[local, form]
 

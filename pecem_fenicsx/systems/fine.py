@@ -1,26 +1,54 @@
 """The problem on the fine space itself."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from ..problem.checks import dirichlet_mask
 from ..problem.forms.assembly import CompiledForm
 from ..support.linalg import Matrix
 from ..support.parallel import lasting
-from .system import Equations, System
+from .equations import Equations
+from .system import System
+
+
+def as_function(V: fem.FunctionSpace, values: np.ndarray) -> fem.Function:
+    """The function with these values at this rank's dofs."""
+    function = fem.Function(V)
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+    return function
+
+
+@dataclass(frozen=True, eq=False)
+class FineFrame:
+    """Coefficients that are the values of u - offset at this rank's dofs."""
+
+    V: fem.FunctionSpace
+    offset: float
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The coefficients themselves."""
+        return x
+
+    moments = values
+
+    def field(self, x: np.ndarray) -> fem.Function:
+        """The solution u."""
+        return as_function(self.V, x + self.offset)
 
 
 class FineSpace:
     """V as a discretisation, and the rest of the forces in it. Unknowns are the owned dofs."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._problem = equations, equations.problem
-        self._V, self.comm = self._problem.V, lasting(self._problem.comm)
+        self._equations, self._V = equations, equations.V
+        self.comm, self.frame = lasting(self._V.mesh.comm), FineFrame(self._V, equations.offset)
         self._owned = self._V.dofmap.index_map.size_local
-        self.fixed = dirichlet_mask(self._V, self._problem.bcs)[: self._owned]
-        self.slow = np.zeros(self._owned, bool)
+        self.fixed, self.slow = equations.fixed[: self._owned], np.zeros(self._owned, bool)
+        self._boundary_dofs = np.flatnonzero(self.fixed)
         self._state, self._work = fem.Function(self._V), fem.Function(self._V).x
         self._bound: dict[CompiledForm, fem.Form] = {}
 
@@ -28,9 +56,13 @@ class FineSpace:
         """The system to step."""
         return System(self._equations, self, self)
 
+    def _set_state(self, x: np.ndarray) -> None:
+        self._state.x.array[: self._owned] = x
+        self._state.x.scatter_forward()
+
     def _bind(self, form: CompiledForm) -> fem.Form:
         if form not in self._bound:
-            self._bound[form] = form.bind(self._V, {self._problem.u: self._state})
+            self._bound[form] = form.bind(self._V, {self._equations.u: self._state})
         return self._bound[form]
 
     def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray:
@@ -42,7 +74,7 @@ class FineSpace:
 
     def load_at(self, x: np.ndarray, form: CompiledForm) -> np.ndarray:
         """A linear form's vector at a state."""
-        self.field(x, self._state)
+        self._set_state(x)
         return self.load(form)
 
     def operator(self, form: CompiledForm) -> tuple[float, Matrix]:
@@ -65,22 +97,7 @@ class FineSpace:
 
     def boundary_values(self) -> np.ndarray:
         """The present Dirichlet data."""
-        for bc in self._problem.bcs:
-            bc.set(self._work.array)
-        return self._work.array[: self._owned][self.fixed]
-
-    def initial_state(self) -> np.ndarray:
-        """The values of u, with the Dirichlet data on the boundary."""
-        x = self._problem.u.x.array[: self._owned].copy()
-        x[self.fixed] = self.boundary_values()
-        return x
-
-    def field(self, x: np.ndarray, into: fem.Function | None = None) -> fem.Function:
-        """The function with these values."""
-        function = fem.Function(self._V) if into is None else into
-        function.x.array[: self._owned] = x
-        function.x.scatter_forward()
-        return function
+        return self._equations.boundary_values(self._boundary_dofs)
 
     def force(self, x: np.ndarray, parts: str) -> np.ndarray:
         """The rest of the force."""
@@ -93,12 +110,12 @@ class FineSpace:
 
     def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         """Its derivative."""
-        self.field(x, self._state)
+        self._set_state(x)
         form = self._equations.rest(parts, kind)
         return None if form is None else self._matrix(form)
 
     def energy(self, x: np.ndarray) -> float:
         """Its energy."""
-        self.field(x, self._state)
+        self._set_state(x)
         form = self._equations.rest("fg", "energy")
         return 0.0 if form is None else self.integral(form)

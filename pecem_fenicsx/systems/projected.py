@@ -1,165 +1,176 @@
-"""The problem projected on a multiscale space and on the extra functions that it needs."""
+"""The problem projected on a multiscale space and on the functions that a run has added."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from ..problem.checks import dirichlet_mask
+from ..problem.clock import Outdated
 from ..problem.forms.assembly import CompiledForm
-from ..problem.problem import Problem
+from ..space.basis.basis import Basis
 from ..space.basis.projections import Multiple, Projection
 from ..space.multiscale import MultiscaleSpace
-from ..support.keys import owned_cells
-from ..support.linalg import LinearSolver, Matrix, multiple
-from ..support.parallel import anywhere, require, summed
-from .elements import Elements
-from .system import Equations
+from ..support.linalg import Matrix, bordered, multiple
+from ..support.parallel import summed
+from .broken import BrokenSystem
+from .fine import as_function
+from .rows import Rows
+
+# The share of the Dirichlet data that the lifts may miss. The contrast amplifies it.
+BOUNDARY_TOLERANCE = 1e-8
 
 
-class BrokenForms:
-    """A problem's data on a space's pieces. Steady forms are assembled once."""
+@dataclass(frozen=True, eq=False)
+class ProjectedFrame:
+    """V_H and some added functions, which give u - offset.
 
-    def __init__(self, problem: Problem, space: MultiscaleSpace) -> None:
-        self.problem, self.space, self._local = problem, space, space.pieces.local
-        V, comm = space.V, problem.comm
-        require(
-            comm,
-            problem.V.mesh is V.mesh and np.array_equal(problem.V.dofmap.list, V.dofmap.list),
-            "The space was built on another mesh or element than that of u. Build it on "
-            "u.function_space.",
+    An added function is a *lift*, whose coefficient the Dirichlet data prescribe, or a
+    *correction*, which is zero on the boundary and joins the implicit unknowns.
+
+    Attributes:
+        held: Owned dofs that keep their initial values, and those values.
+        replaced: The function of V_H that has made way for the exact constant, if any.
+        borders: For a matrix A, R^T A e and R^T A^T e for the first few added functions e.
+    """
+
+    space: MultiscaleSpace
+    offset: float
+    held: tuple[np.ndarray, np.ndarray]
+    added: Rows
+    is_lift: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    replaced: int | None = None
+    borders: dict[Projection, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """R."""
+        return replace(self.space.basis, extra=self.added.array.T)
+
+    @property
+    def is_correction(self) -> np.ndarray:
+        """Which added functions are neither lifts nor the constant."""
+        return ~self.is_lift & (np.arange(self.added.count) >= (self.replaced is not None))
+
+    def extended(self, functions: np.ndarray, lifts: bool) -> "ProjectedFrame":
+        """With more functions, one a row, whose coefficients come last."""
+        is_lift = np.append(self.is_lift, np.full(len(functions), lifts))
+        added = self.added.appended(functions)
+        return replace(self, added=added, is_lift=is_lift, borders=dict(self.borders))
+
+    def bare(self) -> "ProjectedFrame":
+        """With the lifts alone, or the constant."""
+        kept = ~self.is_correction
+        added = Rows.none(self.space.pieces.size).appended(self.added.array[kept])
+        return replace(self, added=added, is_lift=self.is_lift[kept], borders={})
+
+    def grew_from(self, other: object) -> bool:
+        """Whether the other's coefficients, with zeros added, mean the same here."""
+        if not isinstance(other, ProjectedFrame) or other.offset != self.offset:
+            return False
+        return other.added.count == 0 or self.added.starts_with(other.added)
+
+    def whole(self, x: np.ndarray) -> np.ndarray:
+        """All coefficients of a vector of this frame, or of one that it grew from."""
+        whole = self.space.layout.gather(x)
+        return (
+            whole
+            if len(whole) == self.basis.size
+            else np.pad(whole, (0, self.basis.size - len(whole)))
         )
-        require(
-            comm,
-            np.array_equal(dirichlet_mask(V, problem.bcs)[space.pieces.dofs], space.fixed),
-            "The problem's boundary conditions fix other dofs than those that the space was built "
-            "for. Pass the same bcs to Problem and to build_space.",
-        )
-        self._boundary_dofs = space.pieces.dofs[space.fixed]
-        self._work = np.zeros(len(problem.u.x.array))
-        self._bound: dict[CompiledForm, fem.Form] = {}
-        self._matrices: dict[CompiledForm, Multiple] = {}
-        self._vectors: dict[CompiledForm, tuple[np.ndarray, np.ndarray]] = {}
-        self._elements: Elements | None = None
 
-    def elements(self, equations: Equations) -> Elements:
-        """The rest of these equations on all cells."""
-        if self._elements is None or self._elements.equations is not equations:
-            cells = owned_cells(self.space.V.mesh)
-            self._elements = Elements(equations, cells, self.space.pieces.cell_dofs)
-        return self._elements
-
-    def vector(self, form: CompiledForm) -> np.ndarray:
-        """A linear form that does not depend on u, with the present data."""
-        if form not in self._bound:
-            self._bound[form] = self._local.bind(form)
-        return self._local.vector(self._bound[form])
-
-    def steady_vector(self, form: CompiledForm) -> tuple[np.ndarray, np.ndarray]:
-        """One whose data never change, and this rank's share of its moments in the space."""
-        if form not in self._vectors:
-            vector = self.vector(form)
-            self._vectors[form] = vector, self.space.basis.restrict(vector)
-        return self._vectors[form]
-
-    def matrices(self, form: CompiledForm) -> Multiple:
-        """A steady bilinear form: its broken matrix, and its projection."""
-        if form.form is self.problem.mass and not self.problem.has_capacity:
-            return self.space.projected_mass
-        if form not in self._matrices:
-            local, known, u = self._local, self.space.projections, self.problem.u
-            local.state[:] = known.probe
-            action = CompiledForm(ufl.action(form.form, u), u.function_space.mesh)
-            response = local.vector(local.bind(action, u))
-            finite = np.isfinite(response).all()
-            require(self.problem.comm, finite, "A linear term is NaN or infinite. Check its data.")
-            self._matrices[form] = known.recognise(response) or known.project(
-                local.matrix(local.bind(form))
-            )
-        return self._matrices[form]
-
-    def boundary_data(self) -> np.ndarray:
-        """The present values of the broken Dirichlet dofs."""
-        for bc in self.problem.bcs:
-            bc.set(self._work)
-        return self._work[self._boundary_dofs]
-
-    def initial_values(self) -> np.ndarray:
-        """u, broken, with the Dirichlet data on the boundary."""
-        field = self.problem.u.copy()
-        field.x.scatter_forward()
-        values = field.x.array[self.space.pieces.dofs]
-        values[self.space.fixed] = self.boundary_data()
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """R x at this rank's dofs of V."""
+        joined = self.space.joined(self.basis.prolong(self.whole(x))).x.array
+        values = joined[: self.space.V.dofmap.index_map.size_local].copy()
+        values[self.held[0]] = 0
         return values
+
+    def field(self, x: np.ndarray) -> fem.Function:
+        """The solution u."""
+        values = self.values(x)
+        values[self.held[0]] = self.held[1]
+        return as_function(self.space.V, values + self.offset)
+
+    def moments(self, load: np.ndarray) -> np.ndarray:
+        """The transpose of `values`."""
+        space, load = self.space, load.copy()
+        load[self.held[0]] = 0
+        broken = as_function(space.V, load).x.array[space.pieces.dofs] * space.copy_weights
+        return space.layout.reduce(self.basis.restrict(broken))
+
+    def matrix(self, projection: Projection) -> Matrix:
+        """R^T A R. Only the functions added since the last call cost fine work."""
+        layout, size = self.space.layout, self.basis.size
+        known = self.borders.get(projection, np.zeros((2, 0, self.basis.count)))
+        first, old_size = known.shape[1:]
+        if first < self.added.count:
+            borders = np.zeros((2, self.added.count, size))
+            borders[:, :first, :old_size] = known
+            fine, new = projection.fine, self.added.array[first:]
+            for side, matrix in enumerate([fine] if projection.symmetric else [fine, fine.T]):
+                for start in range(0, len(new), 8):
+                    moments = self.basis.restrict(matrix @ new[start : start + 8].T)
+                    borders[side:, first + start :][:, :8] = summed(layout.world, moments).T
+            corner = borders[::-1, first:, self.basis.count : old_size]
+            borders[:, :first, old_size:] = corner.transpose(0, 2, 1)
+            known = self.borders[projection] = borders
+        return bordered(projection.rows, known[0].T, known[1], layout.own, layout.comm)
 
 
 class ProjectedSpace:
-    """V_H and some extra functions, as a discretisation.
+    """A frame as a discretisation of some equations."""
 
-    An extra function is a *lift*, whose coefficient the Dirichlet data prescribe, or a
-    *correction*, which is zero on the boundary and joins the implicit unknowns.
-
-    Args:
-        forms: The problem on the space's pieces.
-        extra: The broken extra functions, one a column.
-        is_lift: Which of them are lifts.
-    """
-
-    def __init__(
-        self, forms: BrokenForms, extra: np.ndarray | None = None, is_lift: Any = ()
-    ) -> None:
-        self.forms, self.multiscale = forms, forms.space
-        self.pieces, self.layout = forms.space.pieces, forms.space.layout
-        self.comm = self.layout.comm
-        self.basis = forms.space.basis if extra is None else forms.space.basis.extended(extra)
-        self.is_lift = np.array(is_lift, bool)
-        own = self.layout.own
-        self.fixed = np.append(np.zeros(self.basis.count, bool), self.is_lift)[own]
-        self.slow = np.append(~forms.space.numbering.in_first_space, self.is_lift & False)[own]
+    def __init__(self, broken: BrokenSystem, frame: ProjectedFrame) -> None:
+        self.broken, self.frame, self.multiscale = broken, frame, frame.space
+        self.pieces, self.layout, self.basis = frame.space.pieces, frame.space.layout, frame.basis
+        self.comm, own, is_lift = self.layout.comm, self.layout.own, frame.is_lift
+        self.fixed = np.append(np.arange(self.basis.count) == frame.replaced, is_lift)[own]
+        self.slow = np.append(~frame.space.numbering.in_first_space, is_lift & False)[own]
         self._matrices: dict[Projection, Matrix] = {}
-
-    def extended(self, functions: np.ndarray, lifts: bool) -> "ProjectedSpace":
-        """With more extra functions, whose coefficients come last."""
-        is_lift = np.append(self.is_lift, np.full(functions.shape[1], lifts))
-        return ProjectedSpace(self.forms, np.hstack([self.basis.extra, functions]), is_lift)
+        self._boundary: np.ndarray | None = None
 
     def padded(self, x: np.ndarray) -> np.ndarray:
         """A vector from before the last extensions, in this space."""
         return x if len(x) == len(self.fixed) else np.pad(x, (0, len(self.fixed) - len(x)))
 
+    def prolonged(self, vectors: np.ndarray) -> np.ndarray:
+        """R x for each row."""
+        return self.basis.prolong_rows([self.frame.whole(x) for x in vectors])
+
+    def restricted(self, loads: np.ndarray) -> np.ndarray:
+        """R^T r for each row."""
+        return self.layout.reduce(self.basis.restrict(loads.T)).T
+
     def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray:
         """R^T b."""
         if not steady:
-            return self.layout.reduce(self.basis.restrict(self.forms.vector(form)))
-        vector, own = self.forms.steady_vector(form)
+            return self.layout.reduce(self.basis.restrict(self.broken.vector(form)))
+        vector, own = self.broken.steady_vector(form)
         return self.layout.reduce(np.append(own, vector @ self.basis.extra))
 
     def _matrix(self, projection: Projection) -> Matrix:
         if projection not in self._matrices:
-            self._matrices[projection] = self.layout.matrix(self.basis, **vars(projection))
+            self._matrices[projection] = self.frame.matrix(projection)
         return self._matrices[projection]
 
     def operator(self, form: CompiledForm) -> tuple[float, Matrix]:
         """R^T A R, as a factor and a matrix."""
-        factor, projection = self.forms.matrices(form)
+        factor, projection = self.broken.matrices(form)
         return factor, self._matrix(projection)
 
-    def mass(self, equations: Equations) -> Matrix:
-        """R^T M R."""
-        return multiple(*self.operator(equations.compiled(equations.problem.mass)))
+    def matrix(self, known: Multiple) -> Matrix:
+        """R^T A R, for a matrix that the multiscale space has projected."""
+        return multiple(known.factor, self._matrix(known.of))
 
-    @cached_property
-    def stiffness(self) -> Matrix:
-        """R^T A R for the space's own kappa."""
-        factor, projection = self.multiscale.projected_stiffness
-        return multiple(factor, self._matrix(projection))
+    @property
+    def mass_diagonal(self) -> np.ndarray:
+        """That of R^T M R."""
+        return self.broken.mass.factor * self._matrix(self.broken.mass.of).diagonal()
 
     def integral(self, form: CompiledForm) -> float:
         """The energy behind a density form."""
-        return self.pieces.comm.allreduce(self.forms.vector(form).sum())
+        return self.pieces.comm.allreduce(self.broken.vector(form).sum())
 
     @cached_property
     def boundary_weights(self) -> np.ndarray:
@@ -168,42 +179,37 @@ class ProjectedSpace:
 
     @cached_property
     def lift_traces(self) -> np.ndarray:
-        """The lifts on the Dirichlet dofs. They are orthonormal there."""
-        return self.basis.extra[self.multiscale.fixed][:, self.is_lift]
+        """The lifts on the Dirichlet dofs, one a row. They are orthonormal there."""
+        return self.frame.added.array[:, self.multiscale.fixed][self.frame.is_lift]
+
+    def lifted(self, data: np.ndarray) -> np.ndarray:
+        """The coefficients of the lifts' sum that is nearest to some Dirichlet data."""
+        whole = np.zeros(self.basis.size)
+        values = summed(self.pieces.comm, self.lift_traces @ (self.boundary_weights * data))
+        whole[self.basis.count :][self.frame.is_lift] = values
+        return whole[self.layout.own]
 
     def boundary_values(self) -> np.ndarray:
-        """The coefficients of the lifts for the present Dirichlet data."""
-        if not self.is_lift.any():
-            return np.zeros(0)
-        moments = (self.boundary_weights * self.forms.boundary_data()) @ self.lift_traces
-        return summed(self.pieces.comm, moments)[: self.fixed.sum()]
+        """The fixed coefficients for the present Dirichlet data.
 
-    def initial_state(self, equations: Equations) -> np.ndarray:
-        """The L2 projection of u on the whole space, with the Dirichlet data on the boundary."""
-        x, free, values = np.zeros(len(self.fixed)), ~self.fixed, self.forms.initial_values()
-        if not anywhere(self.pieces.comm, values.any()):
-            return x
-        x[self.fixed], matrix = self.boundary_values(), self.mass(equations)
-        fine = self.forms.matrices(equations.compiled(equations.problem.mass)) @ values
-        load = self.layout.reduce(self.basis.restrict(fine)) - matrix @ x
-        x[free] = LinearSolver(matrix.on(free))(load[free])
-        return x
+        Raises:
+            Outdated: If the lifts cannot make up those data.
+        """
+        clock = self.broken.equations.clock
+        if self._boundary is not None and not clock.moves_boundary:
+            return self._boundary
+        data, comm, weights = self.broken.boundary_data(), self.pieces.comm, self.boundary_weights
+        x = self.lifted(data)
+        missed = (
+            data - self.frame.whole(x)[self.basis.count :][self.frame.is_lift] @ self.lift_traces
+        )
+        left, whole = summed(comm, np.array([weights @ missed**2, weights @ data**2]))
+        if not left <= (2 * BOUNDARY_TOLERANCE) ** 2 * whole:
+            raise Outdated
+        self._boundary = x[self.fixed]
+        return self._boundary
 
-    def broken(self, x: np.ndarray) -> np.ndarray:
-        """R x."""
-        return self.basis.prolong(self.layout.gather(x))
-
-    def rest_force(self, equations: Equations, x: np.ndarray) -> np.ndarray:
+    def rest_force(self, x: np.ndarray) -> np.ndarray:
         """The rest of the force, from all cells and with no short cut."""
-        fine = self.forms.elements(equations).force(self.broken(x), equations.nonlinear)
+        fine = self.broken.rest(self.prolonged(x[None])[0], self.broken.equations.nonlinear)
         return self.layout.reduce(self.basis.restrict(fine))
-
-    def reconstruction(self) -> Callable[[np.ndarray], fem.Function]:
-        """From x, of this space or from before an extension, to R x as a function in V."""
-        space, basis, layout = self.multiscale, self.basis, self.layout
-
-        def field(x: np.ndarray) -> fem.Function:
-            whole = layout.gather(x)
-            return space.joined(basis.prolong(np.pad(whole, (0, basis.size - len(whole)))))
-
-        return field

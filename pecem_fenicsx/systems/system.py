@@ -1,85 +1,41 @@
-"""The seam between spaces and schemes: M u' + f(u) + g(u) = 0, in coefficients.
+"""The seam between spaces and schemes: d s(u)/dt + f(u) + g(u) = 0, in coefficients.
 
 Vectors are NumPy arrays of this rank's entries, and are never changed in place once made.
 """
 
-from collections.abc import Collection
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
+from dolfinx import fem
 
-from ..problem.forms.assembly import CompiledForm, density_form
-from ..problem.forms.geometry import CellMaps, cell_maps
-from ..problem.forms.pointwise import NotPointwise
-from ..problem.forms.rewriting import derivative, picard_derivative, total
+from ..problem.forms.assembly import CompiledForm
 from ..problem.forms.splitting import Term
-from ..problem.forms.tabulated import TabulatedForm
-from ..problem.problem import Problem
-from ..support.linalg import Matrix, combine, count, dot, multiple
+from ..support.linalg import Matrix, combine, dot, multiple
+from .equations import Equations
 
 
-class Equations:
-    """A problem's forms, split and compiled for a given set of inputs that vary."""
+class Frame(Protocol):
+    """What gives coefficients their meaning. It outlives the system, and holds no solver."""
 
-    def __init__(self, problem: Problem, varying: Collection[Any] = ()) -> None:
-        self.problem, self.varying = problem, list(varying)
-        self._moving = [*varying] if problem.time is None else [*varying, problem.time]
-        self.parts = {name: problem.split(name, self._moving) for name in "fg"}
-        self.nonlinear = "".join(name for name in "fg" if self.parts[name].rest is not None)
-        self._compiled: dict[Any, CompiledForm | None] = {}
-        self._tabulated: dict[CompiledForm, TabulatedForm | None] = {}
+    @property
+    def offset(self) -> float:
+        """What is added to their sum."""
 
-    def compiled(self, form: ufl.Form) -> CompiledForm:
-        """One of the problem's forms; an energy comes back as its `density_form`."""
-        V = self.problem.V
-        if (compiled := self._compiled.get(id(form))) is None:
-            cellwise = form if form.arguments() else density_form(form, V)
-            compiled = self._compiled[id(form)] = CompiledForm(cellwise, V.mesh)
-        return compiled
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The sum of the functions, at this rank's dofs of V."""
 
-    def rest(self, parts: str, kind: str) -> CompiledForm | None:
-        """The "force", "energy", "newton" or "picard" form of the rest, unless that is zero."""
-        parts = "".join(part for part in parts if part in self.nonlinear)
-        if (parts, kind) not in self._compiled:
-            form = total(*(self._rest_form(part, kind) for part in parts))
-            mesh = self.problem.V.mesh
-            self._compiled[parts, kind] = None if form is None else CompiledForm(form, mesh)
-        return self._compiled[parts, kind]
+    def field(self, x: np.ndarray) -> fem.Function:
+        """The solution u, with its offset."""
 
-    def _rest_form(self, part: str, kind: str) -> ufl.Form | None:
-        split, u = self.parts[part], self.problem.u
-        if kind == "energy":
-            return density_form(split.rest_energy, self.problem.V)
-        if kind == "picard" and part == "f":
-            return picard_derivative(split.rest, u)
-        return split.rest if kind == "force" else derivative(split.rest, u)
-
-    def tabulated(self, form: CompiledForm) -> TabulatedForm | None:
-        """A linear form of the rest, for quick evaluation, unless it needs its kernel."""
-        if form not in self._tabulated:
-            arguments = (self.problem.u, self._moving, self._maps)
-            try:
-                self._tabulated[form] = TabulatedForm(form, *arguments)
-            except NotPointwise:
-                self._tabulated[form] = None
-        return self._tabulated[form]
-
-    @cached_property
-    def _maps(self) -> CellMaps:
-        return cell_maps(self.problem.V.mesh)
-
-    @cached_property
-    def loads(self) -> list[Term]:
-        """The loads of both f and g."""
-        return [term for split in self.parts.values() for term in split.loads]
+    def moments(self, load: np.ndarray) -> np.ndarray:
+        """The transpose of `values`."""
 
 
 class Rest(Protocol):
-    """The terms that have to be assembled anew for each state. `parts` is "f", "g" or "fg"."""
+    """The terms that have to be assembled anew for each state, as `Equations` names them."""
 
     def force(self, x: np.ndarray, parts: str) -> np.ndarray: ...
 
@@ -107,6 +63,9 @@ class Discretisation(Protocol):
     fixed: np.ndarray
     slow: np.ndarray
 
+    @property
+    def frame(self) -> Frame: ...
+
     def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray: ...
 
     def operator(self, form: CompiledForm) -> tuple[float, Matrix]: ...
@@ -130,14 +89,16 @@ class _Operator(NamedTuple):
 class System:
     """The mass, the forces and their Jacobians. `parts` is "f", "g" or "fg".
 
-    Forces are those at the problem's present time. After a change of time or data, call `refresh`.
+    Forces are those at the time to which the clock is set.
+
+    Attributes:
+        mass: The matrix of the storage if that is linear, else of the L2 product.
     """
 
     def __init__(self, equations: Equations, space: Discretisation, rest: Rest) -> None:
         self.equations, self.space, self.rest = equations, space, rest
-        self.comm, self.fixed = space.comm, space.fixed
-        self.has_fixed = count(self.comm, self.fixed) > 0
-        self.mass = multiple(*space.operator(equations.compiled(equations.problem.mass)))
+        self.clock, self.comm, self.fixed = equations.clock, space.comm, space.fixed
+        self.mass = multiple(*space.operator(equations.mass))
         self._operators = {
             name: [
                 _Operator(term, *space.operator(equations.compiled(term.form)))
@@ -145,18 +106,9 @@ class System:
             ]
             for name, split in equations.parts.items()
         }
-        self._assembled: dict[int, Any] = {}
-        self._loads: dict[str, np.ndarray] = {}
+        self._integrals: dict[int, float] = {}
+        self._loads: dict[str, tuple[int, np.ndarray]] = {}
         self._last: dict[Matrix, tuple[np.ndarray, np.ndarray]] = {}
-
-    def set_time(self, time: float) -> None:
-        """Bring the problem's data, and so the forces, to a time."""
-        self.equations.problem.set_time(time)
-        self.refresh()
-
-    def refresh(self) -> None:
-        """Forget the loads, as the data may have changed."""
-        self._loads = {}
 
     def is_linear(self, parts: str) -> bool:
         """Whether the Jacobian never changes."""
@@ -166,19 +118,26 @@ class System:
             for name in parts
         )
 
-    def _value(self, term: Term, assemble: Any) -> Any:
-        if term.factor is None or id(term) not in self._assembled:
-            self._assembled[id(term)] = assemble(self.equations.compiled(term.form))
-        return term.weight() * self._assembled[id(term)]
+    def _constant_energy(self, term: Term) -> float:
+        if term.factor is None or id(term) not in self._integrals:
+            self._integrals[id(term)] = self.space.integral(self.equations.compiled(term.form))
+        return weight * self._integrals[id(term)] if (weight := term.weight()) else 0.0
 
     def _load(self, name: str) -> np.ndarray:
-        if name not in self._loads:
-            values = (
-                self._value(term, partial(self.space.load, steady=term.factor is not None))
-                for term in self.equations.parts[name].loads
-            )
-            self._loads[name] = sum(values, np.zeros(len(self.fixed)))
-        return self._loads[name]
+        if name not in self._loads or self._loads[name][0] != self.clock.version:
+            total = np.zeros(len(self.fixed))
+            for term in self.equations.parts[name].loads:
+                if term.factor is None:
+                    total += self.space.load(self.equations.compiled(term.form))
+                elif weight := term.weight():
+                    total += weight * self._steady_loads[id(term)]
+            self._loads[name] = self.clock.version, total
+        return self._loads[name][1]
+
+    @cached_property
+    def _steady_loads(self) -> dict[int, np.ndarray]:
+        terms = (term for term in self.equations.loads if term.factor is not None)
+        return {id(t): self.space.load(self.equations.compiled(t.form), True) for t in terms}
 
     def _product(self, matrix: Matrix, x: np.ndarray) -> np.ndarray:
         """Each matrix remembers its last product: the next step starts from that state."""
@@ -189,7 +148,8 @@ class System:
     def _add_linear(self, total: np.ndarray, x: np.ndarray, parts: str, share: float) -> np.ndarray:
         for name in parts:
             for operator in self._operators[name]:
-                total += share * operator.weight() * self._product(operator.matrix, x)
+                if weight := share * operator.weight():
+                    total += weight * self._product(operator.matrix, x)
         return total
 
     def _nonlinear(self, parts: str) -> str:
@@ -220,11 +180,21 @@ class System:
             terms.append((1.0, rest))
         return combine(terms or [(0.0, self.mass)])
 
+    def stored(self, x: np.ndarray) -> np.ndarray:
+        """s(u), against each function."""
+        return self.mass @ x if self.equations.stores_linearly else self.rest.force(x, "s")
+
+    def capacity(self, x: np.ndarray) -> Matrix:
+        """Its derivative."""
+        if self.equations.stores_linearly:
+            return self.mass
+        return self.rest.jacobian(x, "s", "newton") or combine([(0.0, self.mass)])
+
     def energy(self, x: np.ndarray) -> float:
         """F(u) + G(u)."""
         energy = self.rest.energy(x) if self.equations.nonlinear else 0.0
         for split in self.equations.parts.values():
-            energy += sum(self._value(term, self.space.integral) for term in split.offsets)
+            energy += sum(map(self._constant_energy, split.offsets))
         mean_force = self._add_linear(self._load("f") + self._load("g"), x, "fg", 0.5)
         return energy + dot(self.comm, mean_force, x)
 

@@ -1,6 +1,6 @@
 """A run that keeps its space and its checkpoint in a folder. Prints numbers from the result.
 
-Arguments: the folder; "fine" or "coarse"; and, to have it stop itself, a signal's name, the number
+Arguments: the folder; a name from KINDS; and, to have it stop itself, a signal's name, the number
 of the call to stop at, and whether calls are steps ("step") or writes of a record ("write").
 """
 
@@ -15,11 +15,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from helpers import model, side, sines, square
+from helpers import PLAIN, model, side, sines, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.run.run import Run
+from pecem_fenicsx.control.stepping import Integrators
 from pecem_fenicsx.support import archive
+
+KINDS = {"fine": {}, "coarse": {}, "chosen": {"dt": None}, "printed": PLAIN | {"tol": None}}
 
 
 def setting_and_problem():
@@ -31,9 +33,9 @@ def setting_and_problem():
     return setting, setting.conductive(1 + setting.u**2, G=G, time=t)
 
 
-def solve(problem, space, **options):
-    options = {"t_end": 0.012, "dt": 2e-4, "save_at": [0.001, 0.008], "sampling": True} | options
-    return pecem.solve(problem, space, **options)
+def solve(problem, space, kind="coarse", **options):
+    usual = {"t_end": 0.012, "dt": 2e-4, "tol": 1e-3, "save_at": [0.001, 0.008], "sampling": True}
+    return pecem.solve(problem, space, **usual | KINDS[kind] | options)
 
 
 def numbers(solution):
@@ -45,7 +47,7 @@ def numbers(solution):
 
 
 def stop_at(name, number, event):
-    owner, attribute = (Run, "advance") if event == "step" else (archive, "_write_record")
+    owner, attribute = (Integrators, "step") if event == "step" else (archive, "_write_record")
     original, calls = getattr(owner, attribute), []
 
     def counted(*arguments):
@@ -61,14 +63,14 @@ if __name__ == "__main__":
     folder, kind, *stop = sys.argv[1:]
     setting, problem = setting_and_problem()
     space, path = setting.V, Path(folder, "space.pecem")
-    if kind == "coarse" and MPI.COMM_WORLD.bcast(path.exists()):
+    if kind != "fine" and MPI.COMM_WORLD.bcast(path.exists()):
         space = pecem.load_space(path, setting.V, setting.kappa, bcs=setting.bcs)
-    elif kind == "coarse":
+    elif kind != "fine":
         (space := setting.space(blocks=(2, 2))).save(path)
     if stop and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         stop_at(*stop)
     result = numbers(
-        solve(problem, space, checkpoint=Path(folder, "run.pecem"), checkpoint_every=4)
+        solve(problem, space, kind, checkpoint=Path(folder, "run.pecem"), checkpoint_every=4)
     )
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

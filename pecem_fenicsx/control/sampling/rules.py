@@ -7,10 +7,8 @@ from ...support.keys import uniform
 from ...support.parallel import exchange, shared_errors, summed
 from ...systems.projected import ProjectedSpace
 from ...systems.sampled import Rule
-from ...systems.system import Equations
 from .nnls import sparse_weights
-from .pilot import Sample
-from .snapshots import Snapshots
+from .snapshots import Sample, Snapshots
 from .yardstick import Yardstick
 
 # Candidates a block; a block that they cannot fit gets the next number.
@@ -33,14 +31,13 @@ def random_rule(pieces: Pieces, size: int, merit: np.ndarray | None = None) -> R
 
 
 def train_rule(
-    equations: Equations,
     space: ProjectedSpace,
     samples: list[Sample],
     yardstick: Yardstick,
     tolerance: float,
 ) -> Rule:
     """Cells and weights that reproduce the projected rest, and its energy, on the samples."""
-    pieces, snapshots = space.pieces, Snapshots(equations, space, samples, yardstick)
+    pieces, snapshots = space.pieces, Snapshots(space, samples, yardstick)
     blocks, count = pieces.partition.of_cell, pieces.partition.count
     totals, merit = snapshots.on_all_cells()
     grams = list(yardstick.local_grams(space))

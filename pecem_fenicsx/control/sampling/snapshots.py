@@ -2,15 +2,20 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...systems.elements import Elements
 from ...systems.projected import ProjectedSpace
-from ...systems.system import Equations
-from .pilot import Sample
 from .yardstick import Yardstick
+
+
+class Sample(NamedTuple):
+    """A state and its time."""
+
+    time: float
+    x: np.ndarray
 
 
 class Snapshots:
@@ -22,25 +27,26 @@ class Snapshots:
 
     def __init__(
         self,
-        equations: Equations,
         space: ProjectedSpace,
         samples: list[Sample],
         yardstick: Yardstick,
     ) -> None:
-        self._equations, self._space, self._samples = equations, space, samples
-        self._states = space.basis.prolong_rows([space.layout.gather(s.x) for s in samples])
+        self._equations, self._space, self._samples = space.broken.equations, space, samples
+        self._states = space.prolonged(np.array([sample.x for sample in samples]))
         sizes = np.array([yardstick.size(sample.x) for sample in samples])
         self._sizes = np.maximum(sizes, 0.02 * sizes.max() + 1e-100)
 
-    def _values(self, elements: Elements, states: np.ndarray) -> Iterator[tuple[Any, Any]]:
+    def _values(
+        self, elements: Elements, states: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each state, the element vectors [dof, cell] and the cells' energies."""
-        problem, count = self._equations.problem, len(states)
+        equations, count = self._equations, len(states)
         for number, (sample, size) in enumerate(zip(self._samples, self._sizes, strict=True)):
-            problem.set_time(sample.time)
+            equations.clock.set(sample.time)
             forces = elements.vectors(states[number], "fg")
             energies = np.zeros(forces.shape[1])
             # Two samples keep the recorded energy right; the forces tie the others to them.
-            if problem.has_energy and number in (count // 2, count - 1):
+            if equations.has_energy and number in (count // 2, count - 1):
                 energies = elements.vectors(states[number], "fg", "energy").sum(axis=0) / size**2
             forces /= size
             for values in (forces, energies):
@@ -51,9 +57,12 @@ class Snapshots:
     def on_all_cells(self) -> tuple[list[np.ndarray], np.ndarray]:
         """The moments of each piece, and each cell's merit as a candidate."""
         space, pieces = self._space, self._space.pieces
-        elements, blocks = space.forms.elements(self._equations), pieces.partition.of_cell
+        elements, blocks = space.broken.elements, pieces.partition.of_cell
         diagonal = pieces.summed(space.multiscale.fine_stiffness.diagonal()).x.array[pieces.dofs]
-        compliance, merit = (1 / diagonal).take(pieces.cell_dofs.T), np.zeros(len(blocks))
+        compliance, merit = (
+            (1 / np.where(diagonal > 0, diagonal, np.inf)).take(pieces.cell_dofs.T),
+            np.zeros(len(blocks)),
+        )
         loads, by_block = np.empty(self._states.shape), []
         for number, (forces, energies) in enumerate(self._values(elements, self._states)):
             # Wells, walls and the tips of channels must be among the candidates.

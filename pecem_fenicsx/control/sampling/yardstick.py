@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag, cholesky, lapack
 
-from ...support.linalg import LinearSolver, Matrix, combine, dot
+from ...support.linalg import Matrix, combine, dot
+from ...support.solvers import LinearSolver, is_positive_definite
 from ...systems.projected import ProjectedSpace
 from ...systems.system import System
 
@@ -19,20 +20,31 @@ class Yardstick:
     def __init__(self, system: System, x: np.ndarray, start: np.ndarray, span: float) -> None:
         self._system, self._start, self._span, self._free = system, start, span, ~system.fixed
         self._stiffness = system.jacobian(x, "f").symmetric_part()
+        self._mass = (
+            system.capacity(x).symmetric_part()
+            if not system.equations.stores_linearly
+            else system.mass
+        )
         self._metric = self._with_mass()
-        if not self._metric.is_positive_definite():
-            self._stiffness = combine([(0.0, system.mass)])
+        if not is_positive_definite(self._metric):
+            self._stiffness, self._mass = combine([(0.0, system.mass)]), system.mass
             self._metric = self._with_mass()
         self._solve = LinearSolver(self._metric)
 
     def _with_mass(self) -> Matrix:
-        return combine([(1 / self._span, self._system.mass), (1, self._stiffness)]).on(self._free)
+        return combine([(1 / self._span, self._mass), (1, self._stiffness)]).on(self._free)
+
+    def fits(self, system: System) -> bool:
+        """Whether it is for the space of a system."""
+        return system.space is self._system.space
 
     def size(self, x: np.ndarray) -> float:
         """The norm of a state: its energy, or how far it has moved, or a little of its level."""
         energy = abs(dot(self._system.comm, x, self._stiffness @ x))
-        moved, level = self._system.norm(x - self._start), self._system.norm(x)
-        return (energy + (min(moved, level) ** 2 + 1e-8 * level**2) / self._span) ** 0.5
+        moved, level = (
+            abs(dot(self._system.comm, y, self._mass @ y)) for y in (x - self._start, x)
+        )
+        return (energy + (min(moved, level) + 1e-8 * level) / self._span) ** 0.5
 
     def error(self, force: np.ndarray, x: np.ndarray, energy: Matrix | None) -> float:
         """What a force adds to the solution x, relatively; in a second norm too, if given."""

@@ -1,0 +1,186 @@
+"""The error e_i of a window's stages, from their residuals r_i:
+
+    (M_i e_i - Z_i) / length_i + J_i e_i = -r_i,    with Z_i made of the earlier M e as in `Stage`.
+
+It is solved at every stage, so the error has its memory, but within a few fine functions W. What W
+leaves of that equation is summed over the stages with random signs and solved for on the fine mesh.
+Those *probes* measure what the estimate still misses, and are the next functions of W.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.keys import uniform
+from ..support.linalg import row_dots
+from .error_basis import ErrorBasis
+from .global_solver import GlobalSolvers, Terms, product
+from .linearisation import Linearisation
+from .residuals import Residuals
+from .window import Path
+
+_PROBES = 4
+# One solver serves time scales that are up to this factor apart.
+_REACH_OF_A_SHIFT = 30
+
+
+@dataclass
+class ErrorEquation:
+    """The equation of one window.
+
+    Attributes:
+        judged: The stages whose error counts.
+        scales: What divides each stage's norms.
+        norms: The broken matrices of the two norms.
+        time_scales: The shortest and the longest time over which a residual may act.
+        initial: The error at the start, in W.
+        errors: The coefficients [stage, function] of the error in W, after `solve`.
+        inherited: The part of them that the initial error causes.
+    """
+
+    path: Path
+    residuals: Residuals
+    linearisation: Linearisation
+    basis: ErrorBasis
+    solvers: GlobalSolvers
+    judged: np.ndarray
+    scales: np.ndarray
+    norms: tuple[Terms, Terms]
+    time_scales: tuple[float, float]
+    initial: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.errors = self.inherited = np.zeros((len(self.path.times), 0))
+        self.probed, self._focus = 0, int(self.judged[-1])
+        self.solve()
+
+    def solve(self) -> None:
+        """Find the error within W."""
+        path, size, parts = self.path, len(self.basis), self.linearisation.parts()
+        before = np.pad(self.errors, ((0, 0), (0, size - self.errors.shape[1])))
+        if size == 0:
+            return
+        grams = np.array([self.basis.gram(part.matrix) for part in parts])
+        in_mass = np.array([part.in_mass for part in parts]).T
+        whole = in_mass[1:] / path.lengths[:, None] + np.array([p.in_stiffness for p in parts]).T
+        inverses, masses = _distinct(whole, grams, invert=True), _distinct(in_mass, grams)
+        self.initial = np.pad(self.initial, (0, size - len(self.initial)))
+        # The second column has no residuals, and so shows what the initial error alone becomes.
+        loads = np.stack([-self.residuals.moments(self.basis), np.zeros(before.shape)], axis=2)
+        stored = earlier = masses[0] @ np.column_stack([self.initial, self.initial])
+        for stage, (length, reach) in enumerate(
+            zip(path.lengths.tolist(), path.reaches.tolist(), strict=True)
+        ):
+            past = stored if reach == 1 else reach * stored + (1 - reach) * earlier
+            loads[stage] = inverses[stage] @ (past / length + loads[stage])
+            stored, earlier = masses[stage + 1] @ loads[stage], stored
+        self.errors, self.inherited = loads[..., 0], loads[..., 1]
+        self._focus = int(
+            self.judged[self.measured(self.errors - before)[self.judged].max(axis=1).argmax()]
+        )
+
+    @property
+    def worst_stage(self) -> int:
+        """The judged stage with the largest error."""
+        return int(self.judged[self.measured(self.errors)[self.judged].max(axis=1).argmax()])
+
+    def measured(self, coefficients: np.ndarray) -> np.ndarray:
+        """The two relative norms, for some coefficients in W at each stage."""
+        grams = map(self.basis.combined, self.norms)
+        squares = [((coefficients @ gram) * coefficients).sum(axis=1) for gram in grams]
+        return np.sqrt(np.abs(np.transpose(squares))) / self.scales
+
+    def probe(self) -> tuple[np.ndarray, float]:
+        """New functions for W, and about the relative error that W misses at a judged stage."""
+        short, long = self.time_scales
+        taus = np.geomspace(short / 2, long / 2, _PROBES - 1)
+        taus = np.append(taus[self.probed % 2], taus)
+        weights = self._weights(taus)
+        loads = self.residuals.combined(weights) + self._response(weights)
+        probes, shifts = np.empty(loads.shape), self._shifts(taus)
+        for shift in np.unique(shifts).tolist():
+            solver = self.solvers.near(self.linearisation.mean(shift))
+            probes[shifts == shift] = self.solvers.solve(solver, loads[shifts == shift])
+        self.probed += 1
+        return probes, self._size(probes, loads, taus)
+
+    def _shifts(self, taus: np.ndarray) -> np.ndarray:
+        """For each time scale, that of the solver which stands for it."""
+        short, long = np.log(self.time_scales)
+        count = max(np.ceil((long - short) / np.log(_REACH_OF_A_SHIFT)), 1)
+        count = min(count, _PROBES - 1 if self.solvers.are_cheap else 1)
+        centres = short + (long - short) * (np.arange(count) + 0.5) / count - np.log(2)
+        return np.exp(centres[np.abs(np.log(taus)[:, None] - centres).argmin(axis=1)])
+
+    def _weights(self, taus: np.ndarray) -> np.ndarray:
+        """How each stage acts on the judged ones, for an error that fades over each time scale.
+
+        The first probe is for the stage whose estimate has last changed most, the others for all.
+        """
+        judged, top = self.judged, self.scales[-1]
+        draws = np.arange(len(judged) * _PROBES) + self.probed * 1_000_003
+        weights = np.zeros((len(self.path.times), _PROBES))
+        weights[judged] = np.sign(uniform(draws) - 0.5).reshape(-1, _PROBES)
+        weights /= np.sqrt(max(len(judged) / 3, 1))
+        weights[:, 0] = np.arange(len(weights)) == self._focus
+        weights *= (top / self.scales).max(axis=1, keepdims=True)
+        kept = taus / (taus + np.diff(self.path.times, prepend=self.path.start)[:, None])
+        for stage in range(len(weights) - 1, 0, -1):
+            weights[stage - 1] += kept[stage] * weights[stage]
+        return (weights * (1 - kept)).T
+
+    def _response(self, weights: np.ndarray) -> np.ndarray | float:
+        """The weighted sums of the equation's left side."""
+        if len(self.basis) == 0:
+            return 0.0
+        errors, total = np.vstack([self.initial, self.errors]), 0.0
+        for matrix, in_mass, in_stiffness in self.linearisation.parts():
+            terms = self.path.rates(in_mass[:, None] * errors) + in_stiffness[:, None] * errors[1:]
+            total += product([(1.0, matrix)], (weights @ terms) @ self.basis.rows.array)
+        return total
+
+    def _size(self, probes: np.ndarray, loads: np.ndarray, taus: np.ndarray) -> float:
+        """That of the largest probe, each scaled to solve the equation of its own time scale."""
+        comm, squares = self.solvers.joiner.comm, dict[int, np.ndarray]()
+
+        def square(terms: Terms) -> np.ndarray:
+            for _, matrix in terms:
+                if id(matrix) not in squares:
+                    squares[id(matrix)] = row_dots(comm, probes, product([(1.0, matrix)], probes))
+            return np.sum([weight * squares[id(matrix)] for weight, matrix in terms], axis=0)
+
+        stiffness, both = (
+            square(self.linearisation.mean(np.inf)),
+            square(self.linearisation.mean(1)),
+        )
+        own = np.maximum(stiffness, 0) + np.abs(both - stiffness) / taus
+        factors = np.abs(row_dots(comm, probes, loads)) / (own + 1e-300)
+        norms = np.sqrt(np.abs([square(terms) for terms in self.norms])).T
+        return float((factors[:, None] * norms / self.scales[-1]).max())
+
+    def misfit(self, stage: int) -> float:
+        """The share of a stage's error that a better linearisation there could change."""
+        size = self.measured(self.errors)[stage].max()
+        if not size > 0:
+            return 0.0
+        # Short enough to see the derivative, and long enough to stand clear of rounding.
+        short, span = self.errors[stage] * (1e-4 / size), self.path.span
+        load = self.linearisation.misfit(stage, short @ self.basis.rows.array, span)
+        parts = self.linearisation.parts()
+        stiffness = self.basis.combined([(p.in_stiffness[stage], p.matrix) for p in parts])
+        rates, modes = np.linalg.eigh((stiffness + stiffness.T) / 2)
+        metric = (modes * np.maximum(rates, 0)) @ modes.T
+        metric += self.basis.combined([(p.in_mass[stage + 1] / span, p.matrix) for p in parts])
+        moments = self.basis.moments(load[None])[0]
+        change = np.linalg.lstsq(metric, moments)[0] @ moments
+        return float(np.sqrt(abs(change) / (short @ metric @ short + 1e-300)))
+
+
+def _distinct(weights: np.ndarray, grams: np.ndarray, invert: bool = False) -> list[np.ndarray]:
+    """The weighted sum of the matrices for each row, made once for rows that are alike."""
+    mantissas, exponents = np.frexp(weights)
+    alike = np.ldexp(np.round(mantissas, 8), exponents)
+    rows, places = np.unique(alike, axis=0, return_inverse=True)
+    sums = np.tensordot(rows, grams, 1)
+    sums = np.linalg.inv(sums) if invert else sums
+    return [sums[place] for place in places.ravel().tolist()]

@@ -1,0 +1,95 @@
+"""Improving the projected system with what a check has found."""
+
+import numpy as np
+
+from ..schemes.backward_euler import BackwardEuler
+from ..schemes.base import Context, State
+from ..support.progress import Progress
+from .check import Checker, Verdict
+from .march import march
+from .model import Model
+from .sampling.snapshots import Sample
+from .stepping import GivenSteps, Integrators
+from .timeline import Timeline
+from .window import Window
+
+# Shares of the tolerance: errors above these become functions, and rules are fitted to the last.
+_WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST, _SAMPLING = 1 / 40, 1 / 2000, 3e-3
+_PATIENCE = 12
+# The steps of a rehearsal as shares of the run, and how many of each. Transients are fast at first.
+_STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
+_CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
+
+
+def add_errors(model: Model, window: Window, verdict: Verdict, floor: float) -> np.ndarray:
+    """Add the estimated errors to the space. Returns them there, one for each stage."""
+    equation = verdict.equation
+    if equation is None or equation.errors.shape[1] == 0:
+        return np.zeros((len(window.path.times), len(model.projected.fixed)))
+    top = equation.scales[-1]
+    enrichment = model.enrichment(float(top[0] / top[1]) ** 2)
+    gram = equation.basis.combined(enrichment.metric)
+    weights = (top / equation.scales).max(axis=1, keepdims=True).clip(max=1e6) / top[0]
+    arguments = equation.basis.rows.array, gram, equation.errors * weights
+    amounts, directions = enrichment.add_errors(*arguments, floor)
+    if enrichment.space is not model.projected:
+        model.workshop.basis = None
+    model.use(enrichment.space)
+    return (amounts / weights) @ directions
+
+
+def learn(
+    model: Model, window: Window, verdict: Verdict, tol: float, watch: Progress, first: bool = False
+) -> np.ndarray:
+    """Add functions, and fit the sampling rule. Returns the errors as `add_errors` does."""
+    with watch.stage("corrections"):
+        floor = tol * (_WORTH_ONE_AT_FIRST if first else _WORTH_A_FUNCTION)
+        errors = add_errors(model, window, verdict, floor)
+    if model.sampler.is_on and model.equations.nonlinear:
+        with watch.stage("training"):
+            path, space = window.path, model.projected
+            stages = verdict.marks if len(verdict.marks) else np.arange(len(path.times))
+            most = 16 if model.equations.is_unsteady or not first else 6
+            stages = stages[
+                np.unique(np.linspace(len(stages) - 1, 0, most + 1)[:-1].round()).astype(int)
+            ]
+            samples = [
+                Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
+                for n in stages
+            ]
+            model.sampler.fit(space, samples, window.start, _SAMPLING * tol)
+            model.use(space)
+    return errors
+
+
+def rehearsal(model: Model, start: State) -> Window:
+    """A few large steps over the whole run. They teach as much as a rejected window, for less."""
+    timeline = model.settings.timeline
+    span = min(model.settings.outlook, timeline.end - start.time)
+    plan = _CHANGING_DATA if model.equations.is_unsteady else _STEADY_DATA
+    lengths = [max(share * span, timeline.dt or 0) for share, count in plan for _ in range(count)]
+    times = start.time + np.cumsum(lengths)
+    end = min(start.time + span, timeline.end)
+    pace = GivenSteps(Timeline(start.time, end, span, marks=times[times < end - lengths[0] / 2]))
+    pace.cuts = False
+    context = Context(tolerance=1e-5, patience=_PATIENCE)
+
+    def is_full(_: Window) -> bool:
+        return context.linearisations > 2 * len(times)
+
+    steps = Integrators(model.system, context)
+    return march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
+
+
+def learn_from_rehearsal(model: Model, window: Window, tol: float, watch: Progress) -> None:
+    """Add the functions, and fit the rule, that its states call for."""
+    start, checker = window.start, Checker(model)
+    wanted = [time for time in model.settings.timeline.saves if time > start.time]
+    first = (start.time + min([*wanted, window.end.time])) / 2
+    judged = [state.time >= first or model.settings.every_step for state in window.states]
+    with watch.stage("corrections"), np.errstate(all="ignore"):
+        verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
+        if model.adds_functions:
+            rounds = 4 if model.solvers.are_cheap else 2
+            checker.estimate(window, verdict, None, tol, tol * _WORTH_ONE_AT_FIRST, rounds=rounds)
+    learn(model, window, verdict, tol, watch, first=True)

@@ -1,0 +1,162 @@
+"""The fine residuals r_i = (s(X_i) - Z_i) / length + f(X_i) + g(X_i) of a window's stages.
+
+A check needs only a few sums of them and their moments against a few functions. Neither takes fine
+work for each stage.
+"""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+
+from ..support.linalg import row_dots
+from ..support.parallel import summed
+from ..systems.broken import Joiner
+from ..systems.projected import ProjectedSpace
+from .error_basis import ErrorBasis
+from .measure import Measure
+from .spans import leading
+from .window import Path
+
+
+class Residuals(Protocol):
+    """The r_i, as broken loads."""
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """sum_i w_i r_i for each row of weights."""
+
+    def moments(self, basis: ErrorBasis) -> np.ndarray:
+        """(r_i, w_j), indexed [i, j]."""
+
+
+class AffineResiduals:
+    """Those of a linear problem with separable data: exactly sum_k A_k R c_ik + sum_k s_ik b_k."""
+
+    def __init__(self, space: ProjectedSpace, joiner: Joiner, path: Path) -> None:
+        self._space, self._joiner, broken = space, joiner, space.broken
+        equations = broken.equations
+        factors = equations.factors([*equations.loads, *equations.operators], path.times)
+        self._loads = [broken.load(term) for term in equations.loads]
+        self._factors = factors[:, : len(self._loads)]
+        terms = [(broken.mass, path.rates(path.xs))]
+        for matrix, factor in zip(broken.operators, factors.T[len(self._loads) :], strict=True):
+            terms.append((matrix, factor[:, None] * path.xs[1:]))
+        self._terms: dict[int, tuple[scipy.sparse.csr_array, np.ndarray]] = {}
+        for (factor, projection), coefficients in terms:
+            known = self._terms.get(id(projection), (None, 0))[1]
+            self._terms[id(projection)] = projection.fine, known + factor * coefficients
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """sum_i w_i r_i for each row of weights."""
+        coarse = np.vstack([weights @ coefficients for _, coefficients in self._terms.values()])
+        fine = self._space.prolonged(coarse).reshape(len(self._terms), len(weights), -1)
+        sums = np.zeros(fine.shape[1:])
+        for total, factors, vectors in zip(
+            sums, weights @ self._factors, fine.swapaxes(0, 1), strict=True
+        ):
+            for (matrix, _), vector in zip(self._terms.values(), vectors, strict=True):
+                total += matrix @ self._joiner.conforming(vector)
+            for factor, load in zip(factors, self._loads, strict=True):
+                total += factor * load
+        return sums
+
+    def moments(self, basis: ErrorBasis) -> np.ndarray:
+        """(r_i, w_j), indexed [i, j]."""
+        coarse = [c @ basis.against(self._space, matrix).T for matrix, c in self._terms.values()]
+        moments = summed(self._space.comm, np.sum(coarse, axis=0))
+        for factors, load in zip(self._factors.T, self._loads, strict=True):
+            moments += np.outer(factors, basis.moments(load[None])[0])
+        return moments
+
+
+class MarkedResiduals:
+    """r_i = sum_m shares_im r_m, from the residuals of a few stages, the *marks*."""
+
+    def __init__(self, residuals: np.ndarray, shares: np.ndarray) -> None:
+        self._residuals, self._shares = residuals, shares
+
+    @classmethod
+    def of(
+        cls,
+        space: ProjectedSpace,
+        joiner: Joiner,
+        path: Path,
+        marks: np.ndarray,
+        shares: np.ndarray,
+    ) -> "MarkedResiduals":
+        """Evaluate them."""
+        broken, rates = space.broken, path.rates(path.xs)
+        residuals = np.empty((len(marks), space.pieces.size))
+
+        def fine(vectors: np.ndarray) -> list[np.ndarray]:
+            return [joiner.conforming(values) for values in space.prolonged(vectors)]
+
+        for first in range(0, len(marks), 4):
+            batch = marks[first : first + 4]
+            linear = broken.equations.stores_linearly
+            values = fine(np.vstack([path.xs[batch + 1], rates[batch if linear else batch[:0]]]))
+            for number, mark in enumerate(batch.tolist()):
+                if linear:
+                    gain = broken.mass @ values[len(batch) + number]
+                else:
+                    reach = path.reaches[mark]
+                    past = fine(path.xs[mark - (reach != 1) : mark + 1][::-1])
+                    gain = broken.rest(values[number], "s")
+                    for weight, earlier in zip((reach, 1 - reach), past, strict=False):
+                        gain -= weight * broken.rest(earlier, "s")
+                    gain /= path.lengths[mark]
+                broken.equations.clock.set(float(path.times[mark]))
+                residuals[first + number] = gain + broken.force(values[number])
+        return cls(residuals, shares)
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """sum_i w_i r_i for each row of weights."""
+        return (weights @ self._shares) @ self._residuals
+
+    def moments(self, basis: ErrorBasis) -> np.ndarray:
+        """(r_i, w_j), indexed [i, j]."""
+        return self._shares @ basis.moments(self._residuals)
+
+
+def choose_marks(
+    space: ProjectedSpace, measure: Measure, path: Path, scales: np.ndarray, floor: float, most: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Marks and shares that give each stage's state, rate and data to `floor`; None past `most`.
+
+    The residual is a smooth function of those, and a linear one for a linear problem. Data that
+    are not separable can change unseen, so then every stage is a mark.
+    """
+    equations, count = space.broken.equations, len(path.times)
+    if not equations.is_separable:
+        return (np.arange(count), np.eye(count)) if count <= most else None
+    (energy, mass), top, comm = measure.matrices, scales.max(axis=0), space.comm
+    xs, changes = path.xs[1:], 4 * path.rates(path.xs) * path.lengths[:, None]
+    weighted = mass.rows(xs) / top[1] ** 2
+    sizes = np.sqrt(np.abs(row_dots(comm, xs, weighted)))[:, None]
+    factors = equations.factors([*equations.loads, *equations.operators], path.times)
+    # Powers of the size stand for the nonlinearity, where all states have one shape.
+    powers = (sizes / (1 + sizes.max())) ** [0, 2, 3]
+    numbers = np.hstack([powers, factors / (np.abs(factors).max(axis=0) + 1e-300)]) * (
+        comm.rank == 0
+    )
+    features = np.hstack([xs, changes, numbers])
+    images = np.hstack(
+        [energy.rows(xs) / top[0] ** 2 + weighted, mass.rows(changes) / top[1] ** 2, numbers]
+    )
+    urgency, marks, overlaps = (top / scales).max(axis=1).clip(max=1e4), [count - 1], []
+    while True:
+        direction, image = features[marks[-1]].copy(), images[marks[-1]].copy()
+        overlap = summed(comm, features @ image)
+        overlaps.append(overlap := overlap / overlap[marks[-1]])
+        features -= np.outer(overlap, direction)
+        images -= np.outer(overlap, image)
+        left = np.sqrt(np.abs(row_dots(comm, features, images))) * urgency
+        left[marks] = 0
+        if not left.max() > floor:
+            break
+        if len(marks) == most:
+            return None
+        marks.append(leading(left))
+    shares = np.linalg.solve(np.array(overlaps)[:, marks], overlaps).T
+    order = np.argsort(marks)
+    return np.array(marks)[order], shares[:, order]

@@ -1,0 +1,169 @@
+"""Every saved state is within `tol` of stock DOLFINx, and the stated error is true."""
+
+import json
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import PLAIN, channels, model, side, square
+from judge import assert_honest, judged, stock_states, true_errors
+
+import pecem_fenicsx as pecem
+from pecem_fenicsx.control import remedies
+from pecem_fenicsx.support import solvers
+
+
+def well(x, centre=(0.31, 0.6)):
+    return 1e3 * (np.hypot(x[0] - centre[0], x[1] - centre[1]) < 0.04)
+
+
+def scheduled(setting, seed=0):
+    """A well whose rate jumps every five steps of 1e-4."""
+    rate, rates = fem.Constant(setting.V.mesh, 0.0), np.random.default_rng(seed).uniform(-1, 1, 99)
+
+    def update(time):
+        rate.value = rates[int(np.ceil(time / 5e-4 - 1e-6))]
+
+    G = -rate * setting.source * setting.u * ufl.dx
+    return {"F": setting.F, "G": G, "bcs": setting.bcs, "update": update}
+
+
+SCHEDULE = {"t_end": 5e-3, "dt": 1e-4, "save_at": np.arange(1, 11) * 5e-4}
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_the_first_steps_of_a_well(tol):
+    setting = model(source=well)
+    terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
+    solution = judged(setting, terms, tol=tol, t_end=4e-3, dt=1e-4, save_at=[1e-4, 2e-4, 1e-3])
+    assert solution.stats.fine_steps == 0
+
+
+def test_a_schedule_and_a_later_one_with_a_new_well():
+    setting = model(source=well)
+    space = setting.space()
+    first = judged(setting, scheduled(setting), space, **SCHEDULE)
+    again = judged(setting, scheduled(setting, 1), space, reuse=first, **SCHEDULE)
+    assert first.stats.rejected > again.stats.rejected == 0
+    setting.source.interpolate(lambda x: well(x, (0.8, 0.15)))
+    moved = judged(setting, scheduled(setting, 2), space, reuse=first, **SCHEDULE)
+    assert moved.stats.corrections > first.stats.corrections
+    assert moved.stats.fine_steps == 0
+    with pytest.raises(pecem.InputError, match="another space"):
+        pecem.solve(setting.problem(), setting.V, reuse=first, **SCHEDULE)
+
+
+def test_an_offset_changes_nothing():
+    V, signals = square(), []
+    for offset in (0.0, 2e7):
+        setting = model(V, source=well, bcs=[side(V, 0, offset)])
+        setting.u.x.array[:] = offset
+        problem = setting.problem(G=-setting.source * setting.u * ufl.dx)
+        solution = pecem.solve(problem, setting.space(), t_end=4e-3, dt=1e-4, save_at=[3e-4])
+        signals.append(solution.at(3e-4).x.array - offset)
+    assert signals[1] == pytest.approx(signals[0], abs=1e-6)
+
+
+def test_a_decay_as_fast_as_the_step():
+    setting = model(growth=1.5e4, source=lambda x: 0 * x[0])
+    setting.u.interpolate(lambda x: 0.1 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
+    assert judged(setting, terms, t_end=1e-3, dt=1e-4, save_at=[1e-4, 3e-4]).stats.fine_steps == 0
+
+
+def test_a_short_event_in_a_place_of_its_own():
+    setting = model()
+    t, x = fem.Constant(setting.V.mesh, 0.0), ufl.SpatialCoordinate(setting.V.mesh)
+    slug = ufl.conditional(abs(t - 0.00625) < 1.6e-4, 1, 0) * ufl.exp(
+        -((x[0] - 50 * t) ** 2 + (x[1] - 0.6) ** 2) / 0.002
+    )
+    terms = {"F": setting.F, "G": -slug * setting.u * ufl.dx(degree=4), "bcs": setting.bcs}
+    judged(setting, terms | {"time": t}, t_end=0.01, dt=1e-4, save_at=[0.006, 0.0064])
+
+
+def test_a_front_that_amplifies_errors_is_stepped_on_the_fine_space():
+    setting = model(values=2e-2 * channels(1e2), bcs=[], growth=-20.0)
+    setting.u.interpolate(lambda x: np.exp(-(x[0] ** 2 + x[1] ** 2) / 0.02))
+    u = setting.u
+    terms = {"F": setting.F, "G": setting.growth * (u**2 / 2 - u**3 / 3) * ufl.dx}
+    assert judged(setting, terms, t_end=0.6, dt=0.01, save_at=[0.3]).stats.fine_steps > 0
+
+
+def test_the_small_space_takes_over_again_after_a_failure(monkeypatch):
+    setting, check = model(), remedies.Remedies.heed
+    monkeypatch.setattr(
+        remedies.Remedies, "heed", lambda self, w: check(self, w) and self._go_fine()
+    )
+    terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
+    solution = judged(setting, terms, t_end=0.05, dt=1e-4, save_at=[0.01, 0.03])
+    assert 0 < solution.stats.fine_steps < 250
+
+
+def test_functions_out_of_use_are_dropped(monkeypatch):
+    setting = model(source=well)
+    terms, space = scheduled(setting), setting.space()
+    options = SCHEDULE | {"t_end": 0.02, "tol": 1e-3}
+    kept = judged(setting, terms, space, **options)
+    setting.source.interpolate(lambda x: well(x, (0.8, 0.15)))
+    hoarded = judged(setting, terms, space, reuse=kept, **options)
+    monkeypatch.setattr(remedies, "_MANY_FUNCTIONS", 10)
+    monkeypatch.setattr(remedies, "_LONGEST_WINDOW", 150)
+    tidy = judged(setting, terms, space, reuse=kept, **options)
+    assert tidy.stats.corrections < hoarded.stats.corrections
+
+
+def test_a_tolerance_out_of_reach_is_a_warning_with_the_figure(tmp_path):
+    setting = model(source=well)
+    terms, forced = scheduled(setting), pecem.PartiallyExplicit(promote=False)
+    problem = pecem.Problem(setting.u, **terms)
+    with pytest.warns(pecem.PecemWarning, match="tol = 0.001 was not met") as caught:
+        solution = pecem.solve(problem, setting.space(), scheme=forced, tol=1e-3, **SCHEDULE)
+    states = stock_states(setting.u, solution.step_times, **terms)
+    worst = true_errors(solution, setting.kappa, solution.step_times, states).max()
+    assert float(str(caught[-1].message).split("about ")[1].split()[0]) == pytest.approx(worst, 0.3)
+    solution.write(tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["errors"] == pytest.approx(solution.errors)
+
+
+def test_an_unchecked_run_states_its_errors_when_asked():
+    setting = model(source=well)
+    terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
+    times = {"t_end": 0.01, "dt": 1e-4, "save_at": [0, 0.002]}
+    solution = pecem.solve(setting.problem(), setting.space(), **times, **PLAIN)
+    states = stock_states(setting.u, solution.step_times, **terms)
+    errors = true_errors(solution, setting.kappa, solution.step_times, states)
+    assert (solution.stats.corrections, solution.options["tol"]) == (0, None)
+    assert solution.errors == pytest.approx(errors, rel=0.2)
+    assert errors[1] > 0.05
+    assert judged(setting, terms, correct_source=False, **times).stats.corrections > 0
+
+
+@pytest.mark.parametrize("are_cheap", [True, False])
+def test_checks_by_a_krylov_method(are_cheap, monkeypatch):
+    monkeypatch.setitem(solvers._LARGEST_DIRECT, 2, 200)
+    if not are_cheap:
+        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+    V = square()
+    setting = model(V, source=well, bcs=[side(V, 0, 0.05)])
+    judged(setting, scheduled(setting), tol=1e-3, **SCHEDULE)
+    flux = (1 + 20 * setting.u**2) * ufl.inner(ufl.grad(setting.u), ufl.grad(ufl.TestFunction(V)))
+    terms = {"f": setting.kappa * flux * ufl.dx, "G": setting.G, "bcs": setting.bcs}
+    judged(setting, terms, tol=1e-3, t_end=5e-3, dt=1e-4, save_at=[5e-4])
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 20))]
+)
+def test_random_media_wells_and_tolerances(seed):
+    random = np.random.default_rng(seed)
+    values, centre = np.exp(random.uniform(1, 4) * random.normal(size=(12, 12))), random.random(2)
+    setting = model(values=values, source=lambda x: well(x, 0.1 + 0.8 * centre))
+    terms = scheduled(setting, seed) | {
+        "capacity": fem.Constant(setting.V.mesh, 10 ** random.uniform(-2, 2))
+    }
+    problem, tol = pecem.Problem(setting.u, **terms), 10 ** random.uniform(-4, -1)
+    solution = pecem.solve(problem, setting.space(), tol=tol, **SCHEDULE)
+    states = stock_states(setting.u, solution.step_times, **terms)
+    assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
