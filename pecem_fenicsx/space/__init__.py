@@ -1,1 +1,1 @@
-"""The offline stage: blocks, local eigenproblems, condensation and the basis."""
+"""The offline stage: blocks, their modes, and the basis."""

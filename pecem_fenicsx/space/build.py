@@ -26,6 +26,7 @@ from .basis.krylov import by_krylov
 from .blocks.medium import Medium, block_matrices, stiffness_matrix
 from .blocks.owned import Block, OwnedBlocks
 from .blocks.pieces import Pieces
+from .costs import release_memory
 from .modes.auxiliary import Modes, find_modes
 from .modes.edges import find_rims
 from .modes.reduction import reduce_block
@@ -101,6 +102,8 @@ def build_space(
             space.projected_stiffness = space.projections.project(stiffness)
             space.projected_mass = space.projections.project(cut.mass)
     space.seconds = dict(watch.seconds)
+    del cut, found
+    release_memory()
     if truncation_error > _WORRYING_TRUNCATION:
         warn(
             V.mesh.comm,
@@ -148,8 +151,10 @@ def _find_modes(owned: OwnedBlocks, plan: Plan, watch: Progress) -> _Found:
             f"{wanted} modes a block were asked for, but even the largest block has only {room} "
             "interior dofs to hold them. Use fewer blocks, fewer modes or a finer mesh."
         )
-    with watch.stage("edges"):
-        rims = find_rims(owned, request.petsc) if plan.route == "reduced" else []
+    rims = []
+    if plan.route == "reduced":
+        with watch.stage("edges"):
+            rims = find_rims(owned, request.petsc)
     blocks, values, modes = list(owned.blocks), [], []
     counts = np.zeros((2, plan.partition.count), int)
     with shared_errors(comm):

@@ -1,5 +1,6 @@
 """Rough counts of a build's time and memory, to choose its route and to refuse it in time."""
 
+import ctypes
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +9,8 @@ from mpi4py import MPI
 
 from ..support.errors import InputError
 
-# One Krylov solve to full accuracy costs as much as so many dense flops for each dof.
-_FLOPS_OF_A_SOLVE = 5e5
+# A full Krylov solve lasts so many dense flops, for each dof and each cell across a block.
+_FLOPS_OF_A_SOLVE = 1e4
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -40,7 +41,8 @@ class Sizes:
     def skeleton_pays(self) -> bool:
         """Whether the skeleton is at least 1.5 times faster than one Krylov solve a function."""
         blocks = self.dofs * (self._band**2 + 2 * self._band * self._rim + self._rim**2)
-        return 1.5 * (blocks + 12 * self._front**3) < _FLOPS_OF_A_SOLVE * self.dofs * self.functions
+        solve = _FLOPS_OF_A_SOLVE * self.dofs * (self.dofs / self.blocks) ** (1 / self.dim)
+        return 1.5 * (blocks + 12 * self._front**3) < solve * self.functions
 
     def bytes(self, route: str, truncated: bool) -> float:
         """A low estimate of the peak memory of all ranks together."""
@@ -77,3 +79,9 @@ def require_memory(needed: float, free: float, sizes: Sizes) -> None:
             "free. Leave blocks, modes and layers to their defaults, which give a small space; or "
             "ask for fewer modes; or run on more machines."
         )
+
+
+def release_memory() -> None:
+    """Hand back to the system what the blocks' arrays took. glibc would keep it, in small holes."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

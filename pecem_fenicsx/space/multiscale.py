@@ -13,18 +13,15 @@ from petsc4py import PETSc
 from ..problem.checks import Coefficient
 from ..support.keys import owned_cells
 from ..support.linalg import dot, multiple
-from ..support.parallel import shared_errors, summed
+from ..support.parallel import summed
 from .basis.basis import Basis
 from .basis.coarse import CoarseLayout
-from .basis.condensation import condense
-from .basis.constrained import ConstrainedSolver
 from .basis.functions import Numbering
 from .basis.projections import Multiple, ProjectionCache
-from .blocks.medium import Medium, block_matrices, mass_matrix
-from .blocks.owned import OwnedBlocks
+from .blocks.medium import mass_matrix
 from .blocks.pieces import Pieces
 from .inspection import BlockView, view_block
-from .modes.auxiliary import Modes, Request, find_modes
+from .modes.auxiliary import Modes
 from .saving import save_space
 
 # Past this many functions, sparse distributed matrices beat dense ones on every rank.
@@ -41,6 +38,7 @@ class MultiscaleSpace:
         options: The arguments that it was built with.
         truncated: Whether its functions are confined to patches.
         truncation_error: An estimate of the relative energy error that this adds.
+        modes: The constraints of this rank's blocks; of reduced blocks, on their reduced dofs.
         seconds: The time that each stage of the build took.
     """
 
@@ -154,30 +152,6 @@ class MultiscaleSpace:
         # One block with no Dirichlet dofs has the constant as a function, with no energy.
         norms = np.sqrt(np.abs(self.layout.gather(energies)))
         return np.maximum(norms, 1e-7 * norms.max() + 1e-300)
-
-    @cached_property
-    def owned(self) -> OwnedBlocks:
-        """This rank's blocks. A loaded space gathers them only when it needs them."""
-        medium, weight = Medium.survey(self.V.mesh, self.kappa), str(self.options["weight"])
-        return OwnedBlocks(self.pieces, self.fixed, block_matrices(self.pieces, medium, weight))
-
-    @cached_property
-    def constrained(self) -> ConstrainedSolver:
-        """The solver for corrections and lifts."""
-        pairs = zip(self.owned.blocks, self.modes, strict=True)
-        condensed, modes = {}, []
-        with shared_errors(self.pieces.comm):
-            for block, stored in pairs:
-                if self.options.get("route") == "reduced":
-                    extra = len(stored.constraints) - stored.first
-                    modes.append(
-                        find_modes(block, Request(stored.first, stored.first, extra, True))
-                    )
-                else:
-                    modes.append(stored.ordered_as(block.keys))
-                block.masses = []
-                condensed[block.index] = condense(block, modes[-1])
-        return ConstrainedSolver(self.owned, modes, condensed)
 
 
 class _BasisShell:

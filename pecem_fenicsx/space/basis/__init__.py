@@ -1,1 +1,1 @@
-"""The third step of a build: the basis functions, and products with them."""
+"""The third step of a build: the basis, by the skeleton or by KSP, and products with it."""

@@ -4,14 +4,13 @@ V_aux,1:  a_K(psi, v) = lambda s_K(psi, v)
 V_aux,2:  a_K(xi, v) = mu (xi, v)_K,  with xi = 0 on dK and s_K(xi, psi) = 0 for all psi
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ...support.parallel import positions
 from ...support.solvers import Options
 from ..blocks.factors import Inverse, inverse_of
 from ..blocks.owned import Block, among
@@ -72,11 +71,6 @@ class Modes:
     first: int
     energies: np.ndarray
     eigenvalues: np.ndarray
-
-    def ordered_as(self, keys: np.ndarray) -> "Modes":
-        """With the dofs in another order."""
-        columns = positions(self.keys, keys)[0]
-        return replace(self, keys=keys, constraints=self.constraints[:, columns])
 
 
 def find_modes(block: Block, request: Request) -> Modes:
