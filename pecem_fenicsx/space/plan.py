@@ -27,7 +27,7 @@ from .modes.auxiliary import Request
 # Past so many dofs, the default space is a rough one.
 LARGEST_EXACT = 30_000
 _REDUCED_FUNCTIONS, _KRYLOV_FUNCTIONS = 300, 16
-_ROUGH_RTOL = 0.2
+_ROUGH_RTOL = 0.4
 _KSP_CHOICES = ("ksp_type", "pc_type")
 
 type Route = Literal["skeleton", "reduced", "krylov"]

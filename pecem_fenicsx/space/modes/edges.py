@@ -3,6 +3,7 @@
 An edge is a graph, with links as strong as kappa is. With L its Laplacian, held at zero at its
 ends, it keeps the harmonic function of each end, and the lowest modes of L w = nu diag(A) w. Each
 channel that crosses the edge has a mode with nu near zero, and so a value of its own.
+On a jagged edge even a linear function zigzags, so L^-1 of that zigzag is kept too.
 """
 
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class _Side(NamedTuple):
     ends: np.ndarray
     links: scipy.sparse.coo_array
     diagonal: np.ndarray
+    points: np.ndarray
 
 
 class _Edge(NamedTuple):
@@ -81,18 +83,21 @@ def _sides(block: Block) -> list[tuple[tuple[int, int], _Side]]:
         if len(dofs) > _SMOOTH_MODES:
             own = links[dofs][:, np.append(dofs, ends)].tocoo()
             pair = (min(block.index, other), max(block.index, other))
-            sides.append((pair, _Side(keys[dofs], keys[ends], own, diagonal[dofs])))
+            points = block.points[shared[np.append(dofs, ends)]]
+            sides.append((pair, _Side(keys[dofs], keys[ends], own, diagonal[dofs], points)))
     return sides
 
 
 def _solve(first: _Side, second: _Side, petsc: Options) -> _Edge:
     keys, ends, size = first.keys, np.intersect1d(first.ends, second.ends), len(first.keys)
     nodes, diagonal, entries = np.append(keys, ends), np.zeros(size), []
+    points = np.zeros((len(nodes), 3))
     for side in (first, second):
         place, known = positions(nodes, np.append(side.keys, side.ends))
         kept = known[side.links.col] & (side.links.row != side.links.col)
         entries.append((side.links.data[kept], *(place[c[kept]] for c in side.links.coords)))
         diagonal[place[:size]] += side.diagonal
+        points[place[known]] = side.points[known]
     weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     links = scipy.sparse.csr_array((weights, (rows, columns)), shape=(size, len(nodes)))
     inner, to_ends = links[:, :size], links[:, size:].toarray()
@@ -111,9 +116,22 @@ def _solve(first: _Side, second: _Side, petsc: Options) -> _Edge:
     mass = scipy.sparse.diags_array(diagonal / size**2, format="csr")
     pencil = Pencil(solver(mass.diagonal()).solve, mass, size)
     modes = canonical(mass, uniform(keys), *lowest_eigenpairs(pencil, keep, petsc))
-    return _Edge(
-        keys, ends, solver(diagonal * loose).solve(to_ends), modes / abs(modes).max(axis=0)
-    )
+    row, column = links.tocoo().coords
+    real = links.data > 1e-13 * diagonal[row]
+    bends = _bends(row[real], points[row[real]] - points[column[real]], size)
+    responses = solver(diagonal * loose).solve(np.hstack([to_ends, bends]))
+    modes /= abs(modes).max(axis=0)
+    for zigzag in responses[:, len(ends) :].T:
+        rest = zigzag - modes @ np.linalg.lstsq(modes, zigzag)[0]
+        if abs(rest).max() > 1e-3 * abs(zigzag).max():
+            modes = np.column_stack([modes, rest / abs(rest).max()])
+    return _Edge(keys, ends, responses[:, : len(ends)], modes)
+
+
+def _bends(rows: np.ndarray, steps: np.ndarray, size: int) -> np.ndarray:
+    """The unweighted Laplacian of each coordinate, unless it is nil, as on a straight edge."""
+    bends = np.column_stack([np.bincount(rows, along, size) for along in steps.T])
+    return bends[:, abs(bends).max(axis=0) > 0.01 * abs(steps).max(initial=0)]
 
 
 def _rim(block: Block, edges: list[_Edge]) -> Rim:
