@@ -205,7 +205,10 @@ def test_format_1_still_opens(uninterrupted, tmp_path):
     # Later releases may train differently, so this holds to the accuracy of the method.
     assert stored.numbers(solution) == pytest.approx(uninterrupted["fine"], rel=0.01)
     assert stored.numbers(solution)[0] == pytest.approx(FIRST_SAVED_SUM, rel=1e-10)
-    assert 0 < solution.errors.min() <= solution.errors.max() < 0.01
+    # That release's first saved state was far off, and is now said to be.
+    fine = stored.solve(problem, setting.V)
+    true = [pecem.relative_errors(solution.at(t), fine.at(t), setting.kappa)[1] for t in fine.times]
+    assert (np.abs(np.log2(solution.errors / true)) < 1).all()
     # The file is now in the newest format, with the same past.
     again = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
     assert stored.numbers(again) == pytest.approx(stored.numbers(solution), rel=1e-12)
@@ -227,9 +230,10 @@ def test_the_method_as_printed_resumes_format_1_to_that_releases_numbers(tmp_pat
         solution = pecem.solve(
             setting.problem(time=problem.time), space, checkpoint=checkpoint, **options
         )
+        # A new run makes its own lift, which differs from the file's by a function of the space.
         numbers = [*stored.numbers(solution), *solution.energy[[5, -1]]]
         assert numbers == pytest.approx(
-            [48.547039, 379.57272, 2843.4695, -5.4043549, -39.202972], rel=1e-5
+            [48.547039, 379.57272, 2843.4695, -5.4043549, -39.202972], rel=1e-5 if checkpoint else 2e-4
         )
 
 

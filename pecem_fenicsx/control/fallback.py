@@ -4,7 +4,7 @@ Work is counted in fine steps, not in seconds, so that a run decides alike on ev
 """
 
 # Even a short run may waste this much before it gives the small space up.
-_LEAST_CREDIT = 150
+_LEAST_CREDIT = 300
 # Even a short try of the small space costs about half of this.
 _SHORTEST_STRETCH = 200
 
@@ -31,7 +31,7 @@ class Fallback:
         """Start a stretch that is long enough to make up for the waste, and so ever longer."""
         self._wasted = max(self._wasted, _SHORTEST_STRETCH / 2)
         self.left, self._wasted = float("inf") if for_good else 2 * self._wasted, 2 * self._wasted
-        self.credit = _LEAST_CREDIT / 2
+        self.credit = _LEAST_CREDIT / 4
 
     def accept(self, steps: int, remaining: float) -> None:
         """Count accepted steps. Those on the small space earn some of what they have saved."""

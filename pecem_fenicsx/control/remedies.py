@@ -26,6 +26,7 @@ _MANY_FUNCTIONS = 160
 _MOST_FUNCTIONS = 640
 # What a projected Jacobian and a sampling rule cost, in fine steps.
 _JACOBIAN, _FITTING = 4, 15
+_DEAR_SPLIT = 8
 
 
 class Outcome(Enum):
@@ -53,12 +54,16 @@ class Remedies:
         self.length = _SHORT_WINDOW if patient else _LONGEST_WINDOW
         self.implicit_until, self._many = -math.inf, _MANY_FUNCTIONS
         self.fallback = Fallback(settings.outlook / (settings.timeline.dt or math.inf))
+        self._may_change_scheme = settings.tol is not None and settings.may_lag_less
         self._errors: list[float] = []
         self._linearisations = 0
 
     def scheme_at(self, time: float) -> Scheme:
         """The scheme for a step from this time."""
         elsewhere = self._model.on_fine and self._model.multiscale is not None
+        if self._may_change_scheme and self._jacobians_cost() > _DEAR_SPLIT * _JACOBIAN:
+            # Keeping the split stable has come to cost more Jacobians than it saves.
+            self.implicit_until = math.inf
         implicit = elsewhere or time < self.implicit_until
         return self._settings.implicit_scheme if implicit else self._settings.scheme
 
@@ -94,7 +99,7 @@ class Remedies:
     def heed(self, rehearsal: Window) -> bool:
         """Take warning from a rehearsal. Returns whether there is something to learn from it."""
         model, end = self._model, self._settings.timeline.end
-        if self._settings.tol is None or not self._settings.may_lag_less:
+        if not self._may_change_scheme:
             return bool(rehearsal.states)
         if rehearsal.end.time < min(end, rehearsal.start.time + self._settings.outlook):
             self.length = _SHORT_WINDOW
@@ -168,6 +173,7 @@ class Remedies:
             return model.projected.frame.added.count > _MOST_FUNCTIONS
         sampled = model.sampler.rule is not None
         step = min(window.system.mass.size**2 / (100 * size), 0.5) + (0.1 if sampled else 0.5)
+        step += 2 * (not model.equations.is_separable)
         cost = (
             step * len(window.states) + verdict.cost + self._jacobians_cost() + _FITTING * sampled
         )
@@ -213,8 +219,7 @@ class Remedies:
         model = self._model
         if model.on_fine:
             return False
-        controlled = self._settings.tol is not None and self._settings.may_lag_less
-        if controlled and not isinstance(failure, UnstableStepError):
+        if self._may_change_scheme and not isinstance(failure, UnstableStepError):
             self._go_fine()
         elif model.sampler.is_on and model.equations.nonlinear:
             model.sampler.stop()

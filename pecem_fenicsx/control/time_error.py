@@ -5,10 +5,11 @@ the two runs over 1 - 2^-p, whatever is stiff or nonlinear on the way.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from ..schemes.base import Scheme
+from ..schemes.base import Estimating, Scheme
 from ..support.errors import DivergenceError
 from .stepping import Integrators
 from .window import Window
@@ -18,6 +19,10 @@ def shadow_errors(
     window: Window, steps: Integrators, scheme: Scheme, halve: bool, carried: np.ndarray | None
 ) -> np.ndarray:
     """The error after each step, in coefficients."""
+    system = window.system
+    is_linear = system.is_linear("fg") and system.equations.stores_linearly
+    if carried is not None and is_linear and not halve and scheme.order == 1:
+        return _carried_linearly(window, steps, scheme, carried)
     share, errors = 1 - 2.0**-scheme.order if halve else 1.0, []
     state = window.start
     if carried is not None:
@@ -34,3 +39,13 @@ def shadow_errors(
         # From here on, nothing is known of the solution.
         errors += [after.x for after in window.states[len(errors) :]]
     return np.array(errors)
+
+
+def _carried_linearly(
+    window: Window, steps: Integrators, scheme: Scheme, error: np.ndarray
+) -> np.ndarray:
+    """(M + dt J) e_(n+1) = M e_n needs no data, and so no second assembly."""
+    errors = [error]
+    for state in window.states:
+        errors.append(cast(Estimating, steps(scheme, state.dt, state)).damped(errors[-1]))
+    return np.array(errors[1:])

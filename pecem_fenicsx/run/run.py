@@ -173,7 +173,9 @@ class Run:
         return sampler.is_on and bool(self.model.equations.nonlinear) and sampler.rule is None
 
     def _rehearse(self) -> None:
-        if self.model.on_fine:
+        # Large steps would see little of data that change their shape.
+        is_futile = not self.model.equations.is_separable and self.settings.tol is not None
+        if self.model.on_fine or (is_futile and not self._lacks_rule()):
             return
         self.position = self.model.adopt(self.position)
         with self.watch.stage("corrections"), np.errstate(all="ignore"):

@@ -17,6 +17,8 @@ from .base import Context, Linearisation
 # A correction that has stopped shrinking at this size is rounding, which the contrast amplifies.
 _ROUNDING = 1e-5
 _SLOW_RATE = 0.3
+# An iteration that gains nothing so many times in a row is given up.
+_STALL = 6
 # About what a new Jacobian costs, in iterations.
 _SPARE_ITERATIONS = 30
 _REASONS, _SEARCH = PETSc.SNES.ConvergedReason, PETSc.SNESLineSearch.Type
@@ -91,6 +93,9 @@ class ImplicitSolver:
 
     def damped(self, vector: np.ndarray) -> np.ndarray:
         """(M + dt J)^-1 M times a vector, with the factors at hand."""
+        if self._snes is None:
+            self._base = np.zeros(len(vector))
+            self._create()
         self._load.array_w[:] = (self._used.capacity @ vector)[self._unknown]
         self._ksp.solve(self._load, self._correction)
         return self._spread(self._correction.array_r / self._dt)
@@ -270,5 +275,7 @@ class ImplicitSolver:
             return _REASONS.CONVERGED_SNORM_RELATIVE
         if not np.isfinite(size) or (rate > 2 and self._strategy.keeps_jacobian):
             return _REASONS.DIVERGED_DTOL
+        if min(self._sizes[-_STALL:]) > 0.9 * min(self._sizes[:-_STALL], default=np.inf):
+            return _REASONS.DIVERGED_LOCAL_MIN
         self._stale |= rate > _SLOW_RATE
         return _REASONS.ITERATING if iteration < most else _REASONS.DIVERGED_MAX_IT
