@@ -233,7 +233,8 @@ def test_the_method_as_printed_resumes_format_1_to_that_releases_numbers(tmp_pat
         # A new run makes its own lift, which differs from the file's by a function of the space.
         numbers = [*stored.numbers(solution), *solution.energy[[5, -1]]]
         assert numbers == pytest.approx(
-            [48.547039, 379.57272, 2843.4695, -5.4043549, -39.202972], rel=1e-5 if checkpoint else 2e-4
+            [48.547039, 379.57272, 2843.4695, -5.4043549, -39.202972],
+            rel=1e-5 if checkpoint else 2e-4,
         )
 
 

@@ -181,7 +181,10 @@ class Checker:
         if residuals is None and model.equations.is_affine:
             residuals = AffineResiduals(space, model.joiner, path)
         elif residuals is None:
-            chosen = choose_marks(space, model.measure, path, scales, tol / 10, self.most_marks)
+            lags = any(window.splits) or not model.settings.may_lag_less
+            chosen = choose_marks(
+                space, model.measure, path, scales, tol / 3, self.most_marks, lags
+            )
             if chosen is None:
                 verdict.is_sure = False
                 return
@@ -277,9 +280,11 @@ class Checker:
         ends = sorted({0, last, *(stage for stage in linearisation.nodes if stage >= 0)})
         middles = [(first + second) // 2 for first, second in pairwise(ends)]
         stages = sorted({*ends, *middles, equation.worst_stage} - set(linearisation.nodes))
+        if not equation.solvers.are_cheap:
+            stages = sorted({*middles, equation.worst_stage} - set(linearisation.nodes))
         errors = equation.measured(equation.errors).max(axis=1)
         # Nothing is lost where the error is small even if the linearisation is all wrong.
-        stages = [stage for stage in stages if errors[stage] > tol / 100]
+        stages = [stage for stage in stages if errors[stage] > tol / 30]
         misfits = np.array([equation.misfit(stage) for stage in stages])
         off = ~(misfits <= np.maximum(_MISFIT, tol / 30 / errors[stages]))
         verdict.cost += 2 * len(stages) + 8 * off.sum()

@@ -7,7 +7,7 @@ import numpy as np
 from ..support.linalg import combine, row_dots
 from ..support.parallel import require, summed
 from ..support.solvers import LinearSolver
-from ..systems.broken import Joiner
+from ..systems.joiner import Joiner
 from ..systems.projected import BOUNDARY_TOLERANCE, ProjectedSpace
 from .global_solver import Terms, product
 from .spans import Metric, leading, new_directions
@@ -40,7 +40,7 @@ class Enrichment:
         remainders = functions - space.prolonged(coefficients)
         # The basis jumps a little between blocks. Scaled up, a jump would be a crack in the medium.
         for remainder in remainders:
-            remainder[:] = self._joiner.conforming(remainder)
+            self._joiner.conforming(remainder)
         return coefficients, remainders
 
     def add(self, functions: np.ndarray, floor: float) -> np.ndarray:

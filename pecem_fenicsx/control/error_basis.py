@@ -5,7 +5,7 @@ import scipy.sparse
 
 from ..support.linalg import row_dots
 from ..support.parallel import summed
-from ..systems.broken import Joiner
+from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedSpace
 from ..systems.rows import Rows
 from .global_solver import Terms, product
@@ -78,7 +78,8 @@ class ErrorBasis:
             known = np.zeros((0, len(space.fixed)))
         if len(known) < len(self):
             loads = product([(1.0, matrix.T)], self.rows.array[len(known) :])
-            shared = np.array([self._joiner.shared(load) for load in loads])
-            known = np.vstack([known, space.restricted(shared)])
+            for load in loads:
+                self._joiner.shared(load)
+            known = np.vstack([known, space.restricted(loads)])
             self._against[id(matrix)] = space.frame.added, known
         return known

@@ -9,7 +9,7 @@ from ..support.errors import PecemError
 from ..support.linalg import Matrix
 from ..support.parallel import anywhere, summed
 from ..support.solvers import LinearSolver, Options, fine_defaults
-from ..systems.broken import Joiner
+from ..systems.joiner import Joiner
 
 # A broken matrix, as a weighted sum.
 type Terms = Sequence[tuple[float, scipy.sparse.csr_array]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..systems.broken import Joiner
+from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedSpace
 from .global_solver import Terms
 from .window import Path

@@ -12,9 +12,10 @@ from ..schemes.base import Context, State
 from ..space.multiscale import MultiscaleSpace
 from ..support.parallel import anywhere
 from ..support.solvers import LinearSolver
-from ..systems.broken import BrokenSystem, Joiner
+from ..systems.broken import BrokenSystem
 from ..systems.equations import Equations
 from ..systems.fine import FineFrame, FineSpace
+from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedFrame, ProjectedSpace
 from ..systems.rows import Rows
 from ..systems.system import Frame, System

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from ..support.linalg import row_dots
 from ..support.parallel import summed
-from ..systems.broken import Joiner
+from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedSpace
 from .error_basis import ErrorBasis
 from .measure import Measure
@@ -119,7 +119,13 @@ class MarkedResiduals:
 
 
 def choose_marks(
-    space: ProjectedSpace, measure: Measure, path: Path, scales: np.ndarray, floor: float, most: int
+    space: ProjectedSpace,
+    measure: Measure,
+    path: Path,
+    scales: np.ndarray,
+    floor: float,
+    most: int,
+    lags: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Marks and shares that give each stage's state, rate and data to `floor`; None past `most`.
 
@@ -130,7 +136,8 @@ def choose_marks(
     if not equations.is_separable:
         return (np.arange(count), np.eye(count)) if count <= most else None
     (energy, mass), top, comm = measure.matrices, scales.max(axis=0), space.comm
-    xs, changes = path.xs[1:], 4 * path.rates(path.xs) * path.lengths[:, None]
+    # The rate of an implicit stage follows from its state and its data.
+    xs, changes = path.xs[1:], 4 * lags * path.rates(path.xs) * path.lengths[:, None]
     weighted = mass.rows(xs) / top[1] ** 2
     sizes = np.sqrt(np.abs(row_dots(comm, xs, weighted)))[:, None]
     factors = equations.factors([*equations.loads, *equations.operators], path.times)

@@ -32,6 +32,9 @@ _STEPS_OF_TRUST = 100
 _DRIFT = 8e-5
 _SURVEY = 32
 
+# Says, given the number of a step and its time, whether a window must end there.
+type Due = Callable[[int, float], bool]
+
 
 class Run:
     """A run in progress. `solve` and `Stepper` drive it.
@@ -40,7 +43,6 @@ class Run:
         position: The last accepted state.
         ended: The window whose failure ends the run, once its steps are accepted.
         rejected: Steps that were repeated.
-        is_due: Says, given the number of a step and its time, whether a window must end there.
     """
 
     position: Position
@@ -64,17 +66,16 @@ class Run:
         self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
         if learnt is not None and settings.tol is not None and settings.may_lag_less:
             self.remedies.implicit_until = learnt.implicit_until
-        self.is_due: Callable[[int, float], bool] = lambda *_: False
         self.ended: Window | None = None
         self.split: Split | None = None
         self.rejected, self.gamma, self.energy_error = 0, 0.0, 0.0
         self._is_new = learnt is None or self._lacks_rule()
 
-    def next_window(self, until: float) -> tuple[Window, Verdict]:
+    def next_window(self, until: float, is_due: Due = lambda *_: False) -> tuple[Window, Verdict]:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
         while True:
             try:
-                window = self._step(until)
+                window = self._step(until, is_due)
                 verdict = self._check(window)
                 if self.remedies.passes(verdict):
                     return window, verdict
@@ -184,7 +185,7 @@ class Run:
         if is_instructive:
             learn_from_rehearsal(self.model, window, self.tol, self.watch)
 
-    def _step(self, until: float) -> Window:
+    def _step(self, until: float, is_due: Due) -> Window:
         model, remedies, pace = self.model, self.remedies, self.pace
         if model.equations.is_outdated:
             raise Outdated
@@ -207,7 +208,7 @@ class Run:
             pace.cuts = not has_cure
 
         def is_full(window: Window) -> bool:
-            due = self.is_due(self.record.steps + len(window.states), window.end.time)
+            due = is_due(self.record.steps + len(window.states), window.end.time)
             return due or remedies.is_full(window, self.checker.most_marks)
 
         with self.watch.stage("steps"):

@@ -105,12 +105,11 @@ def _finish(run: Run, checkpoints: Checkpoints) -> None:
             show((time - start) / (end - start))
             return checkpoints.is_due(step)
 
-        run.is_due = is_due
         if not checkpoints.resume():
             run.begin()
         while run.time < end:
             checkpoints.offer()
-            window, verdict = run.next_window(end)
+            window, verdict = run.next_window(end, is_due)
             run.accept(window, verdict, range(len(window.states)))
             if run.ended is not None:
                 raise explained(run)

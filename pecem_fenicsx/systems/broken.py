@@ -3,10 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from ..problem.forms.assembly import CompiledForm
 from ..problem.forms.splitting import Term
@@ -14,8 +12,7 @@ from ..problem.storage import NO_CAPACITY
 from ..space.basis.projections import Multiple
 from ..space.multiscale import MultiscaleSpace
 from ..support.keys import owned_cells
-from ..support.linalg import Matrix
-from ..support.parallel import anywhere, lasting, require
+from ..support.parallel import anywhere, require
 from .elements import Elements
 from .equations import Equations
 from .fine import as_function
@@ -131,63 +128,3 @@ class BrokenSystem:
         largest = self.comm.allreduce(capacity.max(initial=0.0), op=max)
         dead = closed & (capacity < 1e3 * NO_CAPACITY * largest)
         return dead[pieces.dofs] & ~self.space.fixed
-
-
-class Joiner:
-    """P, which copies the free dofs of V to the pieces. P^T adds their loads up."""
-
-    def __init__(self, space: MultiscaleSpace, dead: np.ndarray) -> None:
-        pieces, self.comm = space.pieces, lasting(space.pieces.comm)
-        self._weights, self._fixed = space.copy_weights, np.flatnonzero(space.fixed)
-        free, self._dead = ~(space.fixed | dead), dead
-        owned = pieces.summed(1.0 * free).x.array[: space.V.dofmap.index_map.size_local] > 0
-        first = sum(self.comm.allgather(int(owned.sum()))[: self.comm.rank])
-        numbers = as_function(space.V, first + np.cumsum(owned) - 1.0).x.array[pieces.dofs[free]]
-        pointers = np.append(0, np.cumsum(free)).astype(PETSc.IntType)
-        entries = pointers, numbers.astype(PETSc.IntType), np.ones(len(numbers))
-        sizes = (pieces.size, PETSc.DETERMINE), (int(owned.sum()), PETSc.DETERMINE)
-        self._copies = PETSc.Mat().createAIJ(sizes, csr=entries, comm=self.comm)
-        self._joined, self._broken = self._copies.createVecs()
-        self.size = self._joined.getSize()
-
-    def is_for(self, dead: np.ndarray) -> bool:
-        """Whether it leaves out just these dofs."""
-        return not anywhere(self.comm, not np.array_equal(dead, self._dead))
-
-    def summed(self, load: np.ndarray) -> np.ndarray:
-        """P^T r."""
-        self._broken.array_w[:] = load
-        self._copies.multTranspose(self._broken, self._joined)
-        return self._joined.array_r.copy()
-
-    def copied(self, values: np.ndarray) -> np.ndarray:
-        """P u."""
-        self._joined.array_w[:] = values
-        self._copies.mult(self._joined, self._broken)
-        return self._broken.array_r.copy()
-
-    def conforming(self, broken: np.ndarray) -> np.ndarray:
-        """A sum of basis functions, with the copies of each dof made equal as in `joined`."""
-        values = self.copied(self.summed(self._weights * broken))
-        values[self._fixed] = broken[self._fixed]
-        return values
-
-    def shared(self, load: np.ndarray) -> np.ndarray:
-        """The transpose of `conforming`."""
-        shares = self._weights * self.copied(self.summed(load))
-        shares[self._fixed] = load[self._fixed]
-        return shares
-
-    def matrix(self, broken: scipy.sparse.csr_array) -> Matrix:
-        """P^T A P."""
-        first, size = self._copies.getOwnershipRange()[0], (broken.shape[0], PETSc.DETERMINE)
-        indices = (i.astype(PETSc.IntType, copy=False) for i in (broken.indptr, broken.indices))
-        pointers, columns = indices
-        entries = pointers, columns + first if first else columns, broken.data
-        pieces = PETSc.Mat().createAIJ((size, size), csr=entries, comm=self.comm)
-        product = pieces.ptap(self._copies)
-        # The product would hold on to its factors.
-        matrix = Matrix(product.copy(), self.comm)
-        product.destroy()
-        pieces.destroy()
-        return matrix
