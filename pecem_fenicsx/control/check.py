@@ -26,7 +26,7 @@ _MISSED = 1 / 12
 _MISFIT = 0.3
 # A state is held to its own size until it has fallen this many times below its peak.
 _MOST_DECAY = 3
-_MOST_NODES, _MOST_ROUNDS, _ROUNDS_TO_REJECT = 7, 24, 6
+_MOST_NODES, _MOST_ROUNDS, _ROUNDS_TO_REJECT = 7, 16, 6
 # The fine residuals that are held at once have at most so many entries.
 _ENTRIES_HELD = 4e7
 
@@ -104,12 +104,12 @@ class Verdict:
 
 
 class Checker:
-    """Checks the windows of one run."""
+    """Checks the windows of one run. If it `knows_steps` that serve, the space is judged first."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, knows_steps: bool = False) -> None:
         self._model, settings = model, model.settings
         self._scheme, self._chooses_steps = settings.implicit_scheme, settings.chooses_steps
-        self._end = settings.timeline.end
+        self._end, self._knows_steps = settings.timeline.end, knows_steps
 
     @cached_property
     def most_marks(self) -> int:
@@ -130,7 +130,11 @@ class Checker:
             verdict.is_sure, verdict.is_hopeless = False, True
             return verdict
         self.estimate(window, verdict, carried, tol, _MISSED * tol / growth)
-        if self._chooses_steps and verdict.is_sure and verdict.worst() < 4 * tol:
+        if (
+            self._chooses_steps
+            and verdict.is_sure
+            and verdict.worst() < (PASS if self._knows_steps else 4) * tol
+        ):
             self._shadow(window, verdict, None)
         return verdict
 
@@ -202,8 +206,7 @@ class Checker:
             verdict.is_sure, verdict.equation = False, None
             return
         model.workshop.node = equation.linearisation.last_node()
-        for part in equation.linearisation.parts()[len(equation.linearisation.linear) :]:
-            equation.basis.forget(part.matrix)
+        equation.basis.keep_only([part.matrix for part in equation.linearisation.linear])
         rescaled = scales[path.ends] / verdict.scales
         in_space = np.hypot(equation.measured(equation.errors)[path.ends], left / 2)
         verdict.in_space = np.nan_to_num(in_space * rescaled, nan=1e3).clip(max=1e3)
@@ -235,8 +238,7 @@ class Checker:
         basis, initial = model.error_basis(), np.zeros(0)
         if carried is not None:
             broken = model.broken.copied(carried) * ~(model.broken.dead | model.broken.space.fixed)
-            basis.extend(broken[None])
-            initial = basis.coordinates(broken)
+            initial = basis.take_in(broken)
         return ErrorEquation(
             path, residuals, linearisation, basis, model.solvers,
             judged, scales, model.norms, model.time_scales, initial,
@@ -253,21 +255,24 @@ class Checker:
         """Grow W until the probes are small. Returns the size of the last ones."""
         for number in range(1, (rounds or _MOST_ROUNDS) + 1):
             probes, left = equation.probe()
-            verdict.cost += 2 * len(probes)
+            verdict.cost += 2 * len(probes.functions)
             errors = equation.measured(equation.errors)[equation.judged].max(axis=1)
             typical = float(np.sqrt(np.mean(errors**2)))
-            allowed = missed * np.clip(typical / (3 * _MISSED * tol), 1, 3)
+            fails = errors.max() > PASS * tol
+            # W is the remedy of a window that fails, and should then leave the next check little.
+            leeway = typical / (3 * _MISSED * tol) if equation.solvers.are_cheap else 3
+            allowed = missed * (1 if fails and typical > tol / 2 else np.clip(leeway, 1, 3))
             # Where it is cheap, even a small error is stated to within a factor.
             exact = (
                 left <= max(errors[-1] / 2, 1e-7) or number > 3 or not equation.solvers.are_cheap
             )
-            if left <= allowed and exact and len(equation.basis) and rounds is None:
+            if left <= allowed and exact and len(equation.basis) and rounds is None and not fails:
                 return left
             equation.basis.extend(probes)
             equation.solve()
             if left <= allowed and exact:
                 return left
-            if number >= _ROUNDS_TO_REJECT and errors.max() > tol:
+            if number >= _ROUNDS_TO_REJECT and fails:
                 return left
         verdict.is_sure = False
         return left

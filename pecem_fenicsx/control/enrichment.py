@@ -10,7 +10,7 @@ from ..support.solvers import LinearSolver
 from ..systems.joiner import Joiner
 from ..systems.projected import BOUNDARY_TOLERANCE, ProjectedSpace
 from .global_solver import Terms, product
-from .spans import Metric, leading, new_directions
+from .spans import Metric, leading, new_directions, principal_axes
 
 # Functions are handled so many at a time, to hold the memory down.
 _BATCH = 8
@@ -47,14 +47,10 @@ class Enrichment:
         """Grow until the functions' remainders are below a norm. Returns their coefficients."""
         coefficients, remainders = self.split(functions)
         images = product(self.metric, remainders)
-        squares, mixes = np.linalg.eigh(summed(self._comm, remainders @ images.T))
-        kept = np.flatnonzero(squares > max(floor**2, 1e-10 * squares[-1]))[::-1]
-        # The sign of an eigenvector is the solver's choice, so it is fixed here.
-        mixes = mixes[:, kept] * np.sign([mixes[leading(np.abs(mixes[:, k])), k] for k in kept])
-        sizes = np.sqrt(squares[kept])
-        self._extend((mixes / sizes).T @ remainders, lifts=False)
+        mixes, sizes = principal_axes(summed(self._comm, remainders @ images.T), floor)
+        self._extend((mixes / sizes[:, None]) @ remainders, lifts=False)
         own = len(self.space.fixed) > coefficients.shape[1]
-        return np.hstack([coefficients, mixes * sizes]) if own else coefficients
+        return np.hstack([coefficients, mixes.T * sizes]) if own else coefficients
 
     def _extend(self, functions: np.ndarray, lifts: bool) -> None:
         if len(functions):

@@ -13,15 +13,16 @@ import numpy as np
 
 from ..support.keys import uniform
 from ..support.linalg import row_dots
-from .error_basis import ErrorBasis
-from .global_solver import GlobalSolvers, Terms, product
+from .error_basis import Batch, ErrorBasis
+from .global_solver import GlobalSolvers, Terms
 from .linearisation import Linearisation
 from .residuals import Residuals
 from .window import Path
 
-_PROBES = 4
+# Probes go together, as factors are read once for all. Many judged stages have many errors.
+_FEW_PROBES, _MANY_PROBES, _MANY_JUDGED = 4, 8, 32
 # One solver serves time scales that are up to this factor apart.
-_REACH_OF_A_SHIFT = 30
+_REACH_OF_A_SHIFT, _MOST_SHIFTS = 100, 3
 
 
 @dataclass
@@ -90,26 +91,29 @@ class ErrorEquation:
         squares = [((coefficients @ gram) * coefficients).sum(axis=1) for gram in grams]
         return np.sqrt(np.abs(np.transpose(squares))) / self.scales
 
-    def probe(self) -> tuple[np.ndarray, float]:
+    def probe(self) -> tuple[Batch, float]:
         """New functions for W, and about the relative error that W misses at a judged stage."""
         short, long = self.time_scales
-        taus = np.geomspace(short / 2, long / 2, _PROBES - 1)
-        taus = np.append(taus[self.probed % 2], taus)
+        count = _MANY_PROBES if len(self.judged) > _MANY_JUDGED else _FEW_PROBES
+        taus = np.geomspace(short / 2, long / 2, count - 1)
+        taus = np.append(taus[self.probed % 2 * (count // 2 - 1)], taus)
         weights = self._weights(taus)
-        loads = self.residuals.combined(weights) + self._response(weights)
+        loads = self.residuals.combined(weights)
+        self._add_response(loads, weights)
         probes, shifts = np.empty(loads.shape), self._shifts(taus)
         for shift in np.unique(shifts).tolist():
             solver = self.solvers.near(self.linearisation.mean(shift))
             probes[shifts == shift] = self.solvers.solve(solver, loads[shifts == shift])
         self.probed += 1
-        return probes, self._size(probes, loads, taus)
+        batch = self.basis.batch(probes)
+        return batch, self._size(batch, loads, taus)
 
     def _shifts(self, taus: np.ndarray) -> np.ndarray:
         """For each time scale, that of the solver which stands for it."""
         short, long = np.log(self.time_scales)
         count = max(np.ceil((long - short) / np.log(_REACH_OF_A_SHIFT)), 1)
-        count = min(count, _PROBES - 1 if self.solvers.are_cheap else 1)
-        centres = short + (long - short) * (np.arange(count) + 0.5) / count - np.log(2)
+        count = min(count, _MOST_SHIFTS if self.solvers.are_cheap else 1)
+        centres = short + (long - short) * (np.arange(count) + 0.5) / count
         return np.exp(centres[np.abs(np.log(taus)[:, None] - centres).argmin(axis=1)])
 
     def _weights(self, taus: np.ndarray) -> np.ndarray:
@@ -118,9 +122,9 @@ class ErrorEquation:
         The first probe is for the stage whose estimate has last changed most, the others for all.
         """
         judged, top = self.judged, self.scales[-1]
-        draws = np.arange(len(judged) * _PROBES) + self.probed * 1_000_003
-        weights = np.zeros((len(self.path.times), _PROBES))
-        weights[judged] = np.sign(uniform(draws) - 0.5).reshape(-1, _PROBES)
+        draws = np.arange(len(judged) * len(taus)) + self.probed * 1_000_003
+        weights = np.zeros((len(self.path.times), len(taus)))
+        weights[judged] = np.sign(uniform(draws) - 0.5).reshape(-1, len(taus))
         weights /= np.sqrt(max(len(judged) / 3, 1))
         weights[:, 0] = np.arange(len(weights)) == self._focus
         weights *= (top / self.scales).max(axis=1, keepdims=True)
@@ -129,24 +133,24 @@ class ErrorEquation:
             weights[stage - 1] += kept[stage] * weights[stage]
         return (weights * (1 - kept)).T
 
-    def _response(self, weights: np.ndarray) -> np.ndarray | float:
-        """The weighted sums of the equation's left side."""
-        if len(self.basis) == 0:
-            return 0.0
-        errors, total = np.vstack([self.initial, self.errors]), 0.0
-        for matrix, in_mass, in_stiffness in self.linearisation.parts():
+    def _add_response(self, loads: np.ndarray, weights: np.ndarray) -> None:
+        """Add the weighted sums of the equation's left side."""
+        errors = np.vstack([self.initial, self.errors])
+        for matrix, in_mass, in_stiffness in self.linearisation.parts() if len(self.basis) else ():
             terms = self.path.rates(in_mass[:, None] * errors) + in_stiffness[:, None] * errors[1:]
-            total += product([(1.0, matrix)], (weights @ terms) @ self.basis.rows.array)
-        return total
+            for load, function in zip(
+                loads, (weights @ terms) @ self.basis.rows.array, strict=True
+            ):
+                load += matrix @ function
 
-    def _size(self, probes: np.ndarray, loads: np.ndarray, taus: np.ndarray) -> float:
+    def _size(self, probes: Batch, loads: np.ndarray, taus: np.ndarray) -> float:
         """That of the largest probe, each scaled to solve the equation of its own time scale."""
         comm, squares = self.solvers.joiner.comm, dict[int, np.ndarray]()
 
         def square(terms: Terms) -> np.ndarray:
             for _, matrix in terms:
                 if id(matrix) not in squares:
-                    squares[id(matrix)] = row_dots(comm, probes, product([(1.0, matrix)], probes))
+                    squares[id(matrix)] = self.basis.squares(probes, matrix)
             return np.sum([weight * squares[id(matrix)] for weight, matrix in terms], axis=0)
 
         stiffness, both = (
@@ -154,7 +158,7 @@ class ErrorEquation:
             square(self.linearisation.mean(1)),
         )
         own = np.maximum(stiffness, 0) + np.abs(both - stiffness) / taus
-        factors = np.abs(row_dots(comm, probes, loads)) / (own + 1e-300)
+        factors = np.abs(row_dots(comm, probes.functions, loads)) / (own + 1e-300)
         norms = np.sqrt(np.abs([square(terms) for terms in self.norms])).T
         return float((factors[:, None] * norms / self.scales[-1]).max())
 

@@ -21,10 +21,11 @@ _MOST_KEPT = 4
 
 def product(terms: Terms, vectors: np.ndarray) -> np.ndarray:
     """The matrix times each row."""
-    images = np.zeros(vectors.shape)
+    images, ((weight, first), *others) = np.empty(vectors.shape), terms
     for image, vector in zip(images, vectors, strict=True):
-        for weight, matrix in terms:
-            image += weight * (matrix @ vector)
+        np.multiply(first @ vector, weight, out=image)
+        for factor, matrix in others:
+            image += factor * (matrix @ vector)
     return images
 
 

@@ -172,7 +172,7 @@ class Model:
             # The checks make up for what a lift lacks, so theirs is the only solver to pay for.
             short, long = self.time_scales
             mass = self.broken.mass
-            terms: Terms = [*self.norms[0], (2 * mass.factor / (short * long) ** 0.5, mass.of.fine)]
+            terms: Terms = [*self.norms[0], (mass.factor / (short * long) ** 0.5, mass.of.fine)]
             solver = self.solvers.near(terms)
         else:
             terms, solver = enrichment.metric, self.solvers.exact(enrichment.metric, 1e-8)

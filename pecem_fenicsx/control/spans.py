@@ -44,3 +44,12 @@ def new_directions(
 def leading(sizes: np.ndarray) -> int:
     """The last of those that are about the largest, so that rounding does not choose."""
     return int(np.flatnonzero(sizes >= 0.97 * sizes.max())[-1])
+
+
+def principal_axes(gram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mixes of some vectors that are orthogonal and longer than a floor, and their lengths."""
+    squares, mixes = np.linalg.eigh(gram)
+    kept = np.flatnonzero(squares > max(floor**2, 1e-10 * squares[-1]))[::-1]
+    # The sign of an eigenvector is the solver's choice, so it is fixed here.
+    signs = np.sign([mixes[leading(np.abs(mixes[:, k])), k] for k in kept])
+    return (mixes[:, kept] * signs).T, np.sqrt(squares[kept])

@@ -62,7 +62,10 @@ class Run:
             self.observers = Observers(observe, self.clock, settings.every_step)
             self.model = Model(self.clock, space, self.settings, learnt)
         self.timeline, self.tol = self.settings.timeline, settings.tol or DEFAULT_TOL
-        self.checker, self.record = Checker(self.model), Record(self.timeline.saves)
+        self.checker, self.record = (
+            Checker(self.model, learnt is not None),
+            Record(self.timeline.saves),
+        )
         self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
         if learnt is not None and settings.tol is not None and settings.may_lag_less:
             self.remedies.implicit_until = learnt.implicit_until
