@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ..support.parallel import summed
 from ..systems.projected import ProjectedSpace
 from .error_equation import ErrorEquation
 from .global_solver import GlobalSolveError
@@ -26,6 +29,7 @@ _MISSED = 1 / 12
 _MISFIT = 0.3
 # A state is held to its own size until it has fallen this many times below its peak.
 _MOST_DECAY = 3
+_ENERGY_SLACK = 30
 _MOST_NODES, _MOST_ROUNDS, _ROUNDS_TO_REJECT = 7, 16, 6
 # The fine residuals that are held at once have at most so many entries.
 _ENTRIES_HELD = 4e7
@@ -47,6 +51,7 @@ class Verdict:
         equation: The error equation, if there was one.
         is_sure: Whether the check could follow the window at all.
         is_hopeless: Whether errors grow so much that no shorter window could be followed either.
+        overshoot: With lumping, how far a state leaves the range of the fine one, over that range.
         cost: Its fine work, in fine steps.
     """
 
@@ -62,6 +67,7 @@ class Verdict:
     marks: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     is_sure: bool = True
     is_hopeless: bool = False
+    overshoot: float = 0.0
     cost: float = 0.0
 
     @classmethod
@@ -79,6 +85,15 @@ class Verdict:
     def scales(self) -> np.ndarray:
         """The measure's or, for a state that is smaller than those before it, somewhat less."""
         return np.maximum(self.peaks / _MOST_DECAY, self.sizes)
+
+    def judge_between(self) -> None:
+        """Hold a spread of the other steps to the next judged one's scale, mainly in L2."""
+        count = len(self.sizes)
+        spread = np.append(np.geomspace(1, count, 12), np.linspace(1, count, 12)).round() - 1
+        others = np.setdiff1d(spread.astype(int), self.judged)
+        following = self.judged[self.judged.searchsorted(others)]
+        self.scales[others] = self.scales[following] * [_ENERGY_SLACK, 1]
+        self.judged = np.union1d(self.judged, others)
 
     @property
     def stated(self) -> np.ndarray:
@@ -100,7 +115,7 @@ class Verdict:
 
     def within(self, tol: float) -> bool:
         """Whether the window passes."""
-        return self.is_sure and self.worst() <= PASS * tol
+        return self.is_sure and self.worst() <= PASS * tol and self.overshoot <= tol / 2
 
 
 class Checker:
@@ -119,9 +134,13 @@ class Checker:
             np.clip(_ENTRIES_HELD * V.mesh.comm.size / V.dofmap.index_map.size_global, 24, 256)
         )
 
-    def __call__(self, window: Window, before: Position, judged: np.ndarray, tol: float) -> Verdict:
-        """Check a window that starts from a position."""
+    def __call__(
+        self, window: Window, before: Position, judged: np.ndarray, tol: float, observed: bool
+    ) -> Verdict:
+        """Check a window that starts from a position. If it is `observed`, other steps count too."""
         verdict, carried = self.blank(window, before.peaks, judged), before.error()
+        if observed:
+            verdict.judge_between()
         if not isinstance(window.system.space, ProjectedSpace):
             if self._chooses_steps or carried is not None:
                 self._shadow(window, verdict, carried)
@@ -130,6 +149,8 @@ class Checker:
             verdict.is_sure, verdict.is_hopeless = False, True
             return verdict
         self.estimate(window, verdict, carried, tol, _MISSED * tol / growth)
+        if self._model.equations.is_lumped and verdict.within(tol):
+            verdict.overshoot = self._overshoot(window, verdict)
         if (
             self._chooses_steps
             and verdict.is_sure
@@ -137,6 +158,21 @@ class Checker:
         ):
             self._shadow(window, verdict, None)
         return verdict
+
+    def _overshoot(self, window: Window, verdict: Verdict) -> float:
+        """Lumping is for bounds, and the norms hardly see a bound broken inside a barrier."""
+        frame, comm, worst = window.system.space.frame, self._model.joiner.comm, 0.0
+        order = np.argsort(verdict.in_space[verdict.judged, 1])[-_MOST_NODES:]
+        for step in verdict.judged[order].tolist():
+            ours, error = frame.values(window.states[step].x), verdict.error_after(step)
+            both = np.array([ours, ours if error is None else ours + error])
+            tops = np.array(
+                [both.max(axis=1, initial=-np.inf), (-both).max(axis=1, initial=-np.inf)]
+            )
+            tops = summed(comm, tops, MPI.MAX)
+            span = tops[:, 1].sum() + verdict.peaks[step, 1] / self._model.level.volume**0.5
+            worst = max(worst, float((tops[:, 0] - tops[:, 1]).max() / span))
+        return worst
 
     def blank(self, window: Window, earlier: np.ndarray, judged: np.ndarray) -> Verdict:
         """A verdict with no errors yet, and the peaks that follow some earlier ones."""
@@ -186,8 +222,9 @@ class Checker:
             residuals = AffineResiduals(space, model.joiner, path)
         elif residuals is None:
             lags = any(window.splits) or not model.settings.may_lag_less
+            floor = tol / (20 if model.solvers.are_cheap else 3)
             chosen = choose_marks(
-                space, model.measure, path, scales, tol / 3, self.most_marks, lags
+                space, model.measure, path, scales, floor, self.most_marks, lags
             )
             if chosen is None:
                 verdict.is_sure = False

@@ -1,5 +1,7 @@
 """Improving the projected system with what a check has found."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..schemes.backward_euler import BackwardEuler
@@ -14,8 +16,9 @@ from .timeline import Timeline
 from .window import Window
 
 # Shares of the tolerance: errors above these become functions, and rules are fitted to the last.
-_WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST, _SAMPLING = 1 / 40, 1 / 2000, 3e-3
-_PATIENCE = 12
+_WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST, _SAMPLING = 1 / 40, 1 / 2000, 2e-3
+_PATIENCE, _MOST_REHEARSALS, _FAR = 12, 3, 0.05
+_FEW_SAMPLES, _MANY_SAMPLES = 6, 12
 # The steps of a rehearsal as shares of the run, and how many of each. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
 _CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
@@ -39,30 +42,33 @@ def add_errors(model: Model, window: Window, verdict: Verdict, floor: float) -> 
 
 
 def learn(
-    model: Model, window: Window, verdict: Verdict, tol: float, watch: Progress, first: bool = False
+    model: Model, window: Window, verdict: Verdict, tol: float, watch: Progress
 ) -> np.ndarray:
     """Add functions, and fit the sampling rule. Returns the errors as `add_errors` does."""
     with watch.stage("corrections"):
-        floor = tol * (_WORTH_ONE_AT_FIRST if first else _WORTH_A_FUNCTION)
-        errors = add_errors(model, window, verdict, floor)
-    if model.sampler.is_on and model.equations.nonlinear:
-        with watch.stage("training"):
-            path, space = window.path, model.projected
-            stages = verdict.marks if len(verdict.marks) else np.arange(len(path.times))
-            most = 16 if model.equations.is_unsteady or not first else 6
-            stages = stages[
-                np.unique(np.linspace(len(stages) - 1, 0, most + 1)[:-1].round()).astype(int)
-            ]
-            samples = [
-                Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
-                for n in stages
-            ]
-            model.sampler.fit(space, samples, window.start, _SAMPLING * tol)
-            model.use(space)
+        errors = add_errors(model, window, verdict, tol * _WORTH_A_FUNCTION)
+    with watch.stage("training"):
+        _fit_rule(model, window, verdict.marks, errors, tol, _MANY_SAMPLES)
     return errors
 
 
-def rehearsal(model: Model, start: State) -> Window:
+def _fit_rule(
+    model: Model, window: Window, marks: np.ndarray, errors: np.ndarray, tol: float, most: int
+) -> None:
+    """Fit it to some of the marks, with their errors put right."""
+    if model.sampler.is_on and model.equations.nonlinear:
+        path, space = window.path, model.projected
+        stages = marks if len(marks) else np.arange(len(path.times))
+        places = np.unique(np.linspace(len(stages) - 1, 0, most + 1)[:-1].round()).astype(int)
+        samples = [
+            Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
+            for n in stages[places]
+        ]
+        model.sampler.fit(space, samples, window.start, _SAMPLING * tol)
+        model.use(space)
+
+
+def _rehearsal(model: Model, start: State) -> Window:
     """A few large steps over the whole run. They teach as much as a rejected window, for less."""
     timeline = model.settings.timeline
     span = min(model.settings.outlook, timeline.end - start.time)
@@ -81,15 +87,26 @@ def rehearsal(model: Model, start: State) -> Window:
     return march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
 
 
-def learn_from_rehearsal(model: Model, window: Window, tol: float, watch: Progress) -> None:
-    """Add the functions, and fit the rule, that its states call for."""
-    start, checker = window.start, Checker(model)
-    wanted = [time for time in model.settings.timeline.saves if time > start.time]
-    first = (start.time + min([*wanted, window.end.time])) / 2
-    judged = [state.time >= first or model.settings.every_step for state in window.states]
-    with watch.stage("corrections"), np.errstate(all="ignore"):
-        verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
-        if model.adds_functions:
-            rounds = 4 if model.solvers.are_cheap else 2
-            checker.estimate(window, verdict, None, tol, tol * _WORTH_ONE_AT_FIRST, rounds=rounds)
-    learn(model, window, verdict, tol, watch, first=True)
+def rehearse(
+    model: Model, start: State, tol: float, heed: Callable[[Window], bool], watch: Progress
+) -> None:
+    """Add the functions, and fit the rule, that a rehearsal calls for, unless `heed` says no."""
+    checker, saves = Checker(model), model.settings.timeline.saves
+    for left in reversed(range(_MOST_REHEARSALS)):
+        with watch.stage("corrections"), np.errstate(all="ignore"):
+            window = _rehearsal(model, start.mapped(model.projected.padded))
+            if not heed(window):
+                return
+            first = (start.time + min([*saves[saves > start.time], window.end.time])) / 2
+            judged = [state.time >= first or model.settings.every_step for state in window.states]
+            verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
+            floor, rounds = tol * _WORTH_ONE_AT_FIRST, 4 if model.solvers.are_cheap else 2
+            if model.adds_functions:
+                checker.estimate(window, verdict, None, tol, floor, rounds=rounds)
+            errors = add_errors(model, window, verdict, floor)
+        # A flux that is not linear shows its true residual only near the true state.
+        if not (left and "f" in model.equations.nonlinear and verdict.worst() > _FAR):
+            break
+    with watch.stage("training"):
+        most = _MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
+        _fit_rule(model, window, verdict.marks, errors, tol, most)

@@ -120,6 +120,8 @@ class Remedies:
             return Outcome.ACCEPT
         if not verdict.is_sure:
             return self._shorten(window, verdict)
+        if verdict.overshoot > self._tol / 2 and self.aim > self._tol / 100:
+            self.aim = min(self.aim, verdict.worst() * self._tol / 2 / verdict.overshoot)
         blameless = verdict.worst(verdict.own) <= PASS * self.aim / 2
         hopeless = verdict.worst(verdict.inherited) > 0.9 * PASS * self._tol
         if (blameless or hopeless) and can_restart and self._restarts < _MOST_RESTARTS:

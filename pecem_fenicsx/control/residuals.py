@@ -136,8 +136,8 @@ def choose_marks(
     if not equations.is_separable:
         return (np.arange(count), np.eye(count)) if count <= most else None
     (energy, mass), top, comm = measure.matrices, scales.max(axis=0), space.comm
-    # The rate of an implicit stage follows from its state and its data.
-    xs, changes = path.xs[1:], 4 * lags * path.rates(path.xs) * path.lengths[:, None]
+    # An implicit stage's rate follows from its state and data. A lagging one's errors add up.
+    xs, changes = path.xs[1:], lags * path.span / 2 * path.rates(path.xs)
     weighted = mass.rows(xs) / top[1] ** 2
     sizes = np.sqrt(np.abs(row_dots(comm, xs, weighted)))[:, None]
     factors = equations.factors([*equations.loads, *equations.operators], path.times)

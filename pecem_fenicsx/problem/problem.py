@@ -81,8 +81,9 @@ class Problem:
         stiff = total(self._energies["f"], self._weak["f"])
         if stiff is None or u not in stiff.coefficients():
             raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
-        self.mass, self.stored = storage_forms(u, time, capacity, storage, bool(lumped))
-        given_linear = capacity is not None or storage is not None or bool(lumped)
+        self.lumped = bool(lumped)
+        self.mass, self.stored = storage_forms(u, time, capacity, storage, self.lumped)
+        given_linear = capacity is not None or storage is not None or self.lumped
         self.has_capacity = given_linear and self.stored is None
 
     def _checked(self, name: str, form: object, rank: int) -> ufl.Form | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..control.check import Checker, Verdict
 from ..control.events import Events
-from ..control.learning import learn, learn_from_rehearsal, rehearsal
+from ..control.learning import learn, rehearse
 from ..control.learnt import Learnt
 from ..control.march import march
 from ..control.model import Model
@@ -182,11 +182,7 @@ class Run:
         if self.model.on_fine or (is_futile and not self._lacks_rule()):
             return
         self.position = self.model.adopt(self.position)
-        with self.watch.stage("corrections"), np.errstate(all="ignore"):
-            window = rehearsal(self.model, self.position.state)
-            is_instructive = self.remedies.heed(window)
-        if is_instructive:
-            learn_from_rehearsal(self.model, window, self.tol, self.watch)
+        rehearse(self.model, self.position.state, self.tol, self.remedies.heed, self.watch)
 
     def _step(self, until: float, is_due: Due) -> Window:
         model, remedies, pace = self.model, self.remedies, self.pace
@@ -225,7 +221,13 @@ class Run:
             return Verdict.clean(steps)
         with self.watch.stage("checks"), np.errstate(all="ignore"):
             if self.settings.tol is not None:
-                return self.checker(window, self.position, self._judged(window), self.remedies.aim)
+                return self.checker(
+                    window,
+                    self.position,
+                    self._judged(window),
+                    self.remedies.aim,
+                    bool(self.observers.names),
+                )
             verdict = Verdict.clean(steps)
             if model.sampler.rule is not None and model.equations.nonlinear:
                 looked_at = (window.states[n] for n in {steps // 8, steps // 2, steps - 1})

@@ -20,6 +20,9 @@ _prefixes = (f"pecem_{number}_" for number in itertools.count())
 # Past these numbers of unknowns, by dimension, factors cost more than they save.
 _LARGEST_DIRECT = {1: 10**8, 2: 5_000_000, 3: 30_000}
 
+# On flat cells, incomplete Cholesky meets pivots near zero without this share of the diagonal.
+INCOMPLETE_SHIFT = 2e-3
+
 
 @cache
 def has_package(name: str) -> bool:
@@ -148,8 +151,15 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix.mat)
         with configured(self.ksp, options, beneath(options, defaults or direct_defaults(matrix))):
+            is_incomplete = options.get("sub_pc_type") == "icc"
+            shift = INCOMPLETE_SHIFT * matrix.diagonal() if is_incomplete else None
+            if shift is not None:
+                matrix.add_to_diagonal(shift)
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
+            if shift is not None:
+                self.ksp.getPC().setReusePreconditioner(True)
+                matrix.add_to_diagonal(-shift)
         self._solution, self._load = matrix.mat.createVecs()
 
     @property

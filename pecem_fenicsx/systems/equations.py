@@ -31,7 +31,11 @@ class Equations:
         problem = clock.problem
         self.clock, self.offset, self.V, self.u = clock, offset, problem.V, problem.u
         self.has_energy, self.is_unsteady = problem.has_energy, problem.is_unsteady
-        self.has_capacity, self._bcs = problem.has_capacity, problem.bcs
+        self.has_capacity, self.is_lumped, self._bcs = (
+            problem.has_capacity,
+            problem.lumped,
+            problem.bcs,
+        )
         self._inputs = {*map(id, problem.inputs())}
         self._known, self._work = len(clock.varying), np.zeros(len(self.u.x.array))
         self._moving = [item for item in clock.varying if id(item) in self._inputs] + (

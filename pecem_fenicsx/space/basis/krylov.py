@@ -18,7 +18,14 @@ from ...support.errors import PecemError
 from ...support.linalg import Matrix
 from ...support.parallel import anywhere, lasting, summed
 from ...support.progress import Progress
-from ...support.solvers import Options, Settings, beneath, configured, fine_defaults
+from ...support.solvers import (
+    INCOMPLETE_SHIFT,
+    Options,
+    Settings,
+    beneath,
+    configured,
+    fine_defaults,
+)
 from ..blocks.owned import OwnedBlocks
 from ..blocks.pieces import Pieces
 from ..modes.auxiliary import Modes, Request
@@ -27,8 +34,6 @@ from .functions import Numbering
 
 _BATCH = 20_000
 _FACTOR_NAMES = ("pc_type", "sub_pc_type")
-# On flat cells, incomplete Cholesky meets pivots near zero without this share of the diagonal.
-_INCOMPLETE_SHIFT = 2e-3
 
 
 class _Penalised:
@@ -73,7 +78,7 @@ def by_krylov(
             diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
             defaults = _defaults(pieces, P, request, rtol)
             if "icc" in (defaults.get("sub_pc_type"), *map(request.petsc.get, _FACTOR_NAMES)):
-                diagonal.axpy(_INCOMPLETE_SHIFT, solving(P.getDiagonal()))
+                diagonal.axpy(INCOMPLETE_SHIFT, solving(P.getDiagonal()))
             P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             operator = _Penalised(P, diagonal.array_r, loads, energies * first)
             solving(operator.values)
