@@ -60,8 +60,8 @@ def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, tol, mo
     problem, fit = problem_of("conductivity", setting), Sampler.fit
     full = pecem.solve(problem, space, **TIMES, tol=tol, sampling=None, save_at=[0.03])
 
-    def poorly_at_first(self, space, samples, start, aim):
-        fit(self, space, samples, start, aim if self.fittings else 0.03)
+    def poorly_at_first(self, space, samples, start, *aims):
+        fit(self, space, samples, start, *(aims if self.fittings else (0.03, 1)))
 
     monkeypatch.setattr(Sampler, "fit", poorly_at_first)
     sampled = pecem.solve(problem, space, **TIMES, tol=tol, save_at=[0.03])

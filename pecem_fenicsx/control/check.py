@@ -223,9 +223,7 @@ class Checker:
         elif residuals is None:
             lags = any(window.splits) or not model.settings.may_lag_less
             floor = tol / (20 if model.solvers.are_cheap else 3)
-            chosen = choose_marks(
-                space, model.measure, path, scales, floor, self.most_marks, lags
-            )
+            chosen = choose_marks(space, model.measure, path, scales, floor, self.most_marks, lags)
             if chosen is None:
                 verdict.is_sure = False
                 return
@@ -233,8 +231,13 @@ class Checker:
             verdict.marks, verdict.cost = chosen[0], len(chosen[0])
         try:
             equation = verdict.equation = self._equation(window, residuals, judged, scales, carried)
+            if rounds is None and "f" in model.equations.nonlinear:
+                # Probes are worth little until the stiffness is about right.
+                self._converge(equation, verdict, tol, missed, rounds=1)
+                verdict.is_sure = True
+                self._relinearise(equation, verdict, tol)
             left = self._converge(equation, verdict, tol, missed, rounds)
-            while rounds is None and verdict.is_sure and self._relinearise(equation, verdict, tol):
+            while rounds is None and verdict.is_sure and self._is_in_doubt(equation, verdict, tol):
                 left = self._converge(equation, verdict, tol, missed, rounds)
         except (np.linalg.LinAlgError, GlobalSolveError):
             # The linearisation at a poor state may be singular; that of a linear problem is not.
@@ -313,6 +316,12 @@ class Checker:
                 return left
         verdict.is_sure = False
         return left
+
+    def _is_in_doubt(self, equation: ErrorEquation, verdict: Verdict, tol: float) -> bool:
+        """Whether a better linearisation has been found. A clear failure needs none."""
+        worst = equation.measured(equation.errors)[equation.judged].max()
+        is_clear = worst > 2 * tol and len(equation.linearisation.nodes) > 1
+        return not is_clear and self._relinearise(equation, verdict, tol)
 
     def _relinearise(self, equation: ErrorEquation, verdict: Verdict, tol: float) -> bool:
         """Add nodes where the linearisation is off. Returns whether there were any."""

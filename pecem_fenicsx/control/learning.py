@@ -19,6 +19,8 @@ from .window import Window
 _WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST, _SAMPLING = 1 / 40, 1 / 2000, 2e-3
 _PATIENCE, _MOST_REHEARSALS, _FAR = 12, 3, 0.05
 _FEW_SAMPLES, _MANY_SAMPLES = 6, 12
+# Where a check follows, sampling may take this share if a better rule would be dear.
+_MOST_SAMPLING = 1 / 10
 # The steps of a rehearsal as shares of the run, and how many of each. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
 _CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
@@ -64,7 +66,8 @@ def _fit_rule(
             Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
             for n in stages[places]
         ]
-        model.sampler.fit(space, samples, window.start, _SAMPLING * tol)
+        limit = tol * (2 * _SAMPLING if model.settings.tol is None else _MOST_SAMPLING)
+        model.sampler.fit(space, samples, window.start, _SAMPLING * tol, limit)
         model.use(space)
 
 
@@ -92,11 +95,12 @@ def rehearse(
 ) -> None:
     """Add the functions, and fit the rule, that a rehearsal calls for, unless `heed` says no."""
     checker, saves = Checker(model), model.settings.timeline.saves
-    for left in reversed(range(_MOST_REHEARSALS)):
+    for _ in range(_MOST_REHEARSALS):
         with watch.stage("corrections"), np.errstate(all="ignore"):
             window = _rehearsal(model, start.mapped(model.projected.padded))
             if not heed(window):
                 return
+            model.sampler.forget_states()
             first = (start.time + min([*saves[saves > start.time], window.end.time])) / 2
             judged = [state.time >= first or model.settings.every_step for state in window.states]
             verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
@@ -104,9 +108,9 @@ def rehearse(
             if model.adds_functions:
                 checker.estimate(window, verdict, None, tol, floor, rounds=rounds)
             errors = add_errors(model, window, verdict, floor)
+        with watch.stage("training"):
+            most = _MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
+            _fit_rule(model, window, verdict.marks, errors, tol, most)
         # A flux that is not linear shows its true residual only near the true state.
-        if not (left and "f" in model.equations.nonlinear and verdict.worst() > _FAR):
-            break
-    with watch.stage("training"):
-        most = _MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
-        _fit_rule(model, window, verdict.marks, errors, tol, most)
+        if "f" not in model.equations.nonlinear or verdict.worst() < _FAR:
+            return

@@ -56,7 +56,7 @@ class Remedies:
         self.fallback = Fallback(settings.outlook / (settings.timeline.dt or math.inf))
         self._may_change_scheme = settings.tol is not None and settings.may_lag_less
         self._errors: list[float] = []
-        self._linearisations = 0
+        self._linearisations = self._iterations = 0
 
     def scheme_at(self, time: float) -> Scheme:
         """The scheme for a step from this time."""
@@ -71,7 +71,10 @@ class Remedies:
         """Choose the space for the next window."""
         model = self._model
         model.on_fine = model.multiscale is None or self.fallback.left > 0
-        self._linearisations = model.context.linearisations
+        self._linearisations, self._iterations = (
+            model.context.linearisations,
+            model.context.iterations,
+        )
 
     def is_full(self, window: Window, most_marks: int) -> bool:
         """Whether a window has as many steps as should be checked at once."""
@@ -179,6 +182,9 @@ class Remedies:
         cost = (
             step * len(window.states) + verdict.cost + self._jacobians_cost() + _FITTING * sampled
         )
+        # What made these steps dear would make fine ones dear too.
+        iterations = model.context.iterations - self._iterations
+        cost /= max((iterations + 2 * self._jacobians_cost()) / len(window.states), 1)
         # Each digit asked for makes a repetition more likely, and no less worth while.
         return self.fallback.charge(cost / max(-math.log10(self._tol) - 1, 1))
 

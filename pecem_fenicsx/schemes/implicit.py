@@ -165,9 +165,8 @@ class ImplicitSolver:
         self._correction, self._load = residual.duplicate(), residual.duplicate()
         # PETSc holds its callbacks strongly, which would keep this solver for ever.
         weak = weakref.proxy(self)
-        self._on_jacobian = lambda *arguments: weak._update_jacobian(*arguments)
         snes.setFunction(lambda *arguments: weak._residual(*arguments), residual)
-        snes.setJacobian(self._on_jacobian, self._jacobian.mat)
+        snes.setJacobian(lambda *arguments: weak._update_jacobian(*arguments), self._jacobian.mat)
         if not self._linear:
             snes.setConvergenceTest(lambda *arguments: weak._test(*arguments))
         self._chooses_search = options.get("snes_linesearch_type") is None
@@ -183,7 +182,7 @@ class ImplicitSolver:
     def _linear_defaults(self) -> dict[str, object]:
         matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
         if not isinstance(self._system.space, FineSpace) or factors_pay(matrix.size, dim):
-            return direct_defaults(matrix)
+            return direct_defaults(matrix, dim=dim)
         if self._linear and matrix.is_symmetric():
             return fine_defaults(matrix, dim, self._context.tolerance)
         accuracy = self._context.tolerance if self._linear else 1e-4
@@ -235,14 +234,15 @@ class ImplicitSolver:
         if any(self._options.get(name) for name in ("pc_type", "pc_factor_mat_solver_type")):
             self._jacobian = self._jacobian.as_sparse()
 
-    def _update_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+    def _update_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         anew = self._stale or not self._strategy.keeps_jacobian
         if self._linear or not (anew or self._shared() not in (None, self._used)):
             return
-        # SNES still points at the old matrix until this call has returned.
-        self._retired = self._jacobian
+        known = self._jacobian
         self._factor(self._base + self._spread(x.array_r), anew)
-        snes.setJacobian(self._on_jacobian, self._jacobian.mat)
+        # In the same matrix, the ordering and the symbolic factors serve again.
+        known.assign(self._jacobian, same_pattern=isinstance(self._system.space, FineSpace))
+        self._jacobian = known
         with self._options.applied(self._defaults):
             self._set_up()
 

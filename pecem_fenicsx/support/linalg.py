@@ -136,6 +136,15 @@ class Matrix:
             return vectors @ self.array.T
         return np.array([self @ x for x in vectors]).reshape(vectors.shape)
 
+    def assign(self, other: "Matrix", same_pattern: bool) -> None:
+        """Take the entries of a matrix of the same size."""
+        if self.is_dense or same_pattern:
+            other.mat.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            other.mat.copy(self.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        vars(self).pop("_symmetric_array", None)
+
     def add_to_diagonal(self, values: np.ndarray) -> None:
         """In place."""
         self._work[0].array_w[:] = values

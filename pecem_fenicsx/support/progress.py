@@ -1,5 +1,6 @@
 """Progress bars and stage timings."""
 
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -36,20 +37,26 @@ class Progress:
             self.seconds[name] += elapsed - self._nested
             self._nested = outer + elapsed
 
+    @property
+    def _is_visible(self) -> bool:
+        wanted = (
+            sys.stderr is not None and sys.stderr.isatty() if self.shown is None else self.shown
+        )
+        return wanted and self.comm.rank == 0
+
     @contextmanager
     def meter(self, label: str) -> Iterator[Callable[[float], object]]:
         """A bar, as a function that takes the share done. It may go back."""
-        if self.comm.rank > 0 or self.shown is False:
+        if not self._is_visible:
             yield lambda _: None
             return
-        hidden, layout = None if self.shown is None else False, "{l_bar}{bar}| {elapsed}"
+        layout = "{l_bar}{bar}| {elapsed}"
         options = {"leave": False, "delay": 1.0, "mininterval": 0.5, "miniters": 0}
-        with tqdm(desc=label, total=1.0, disable=hidden, bar_format=layout, **options) as bar:
+        with tqdm(desc=label, total=1.0, bar_format=layout, **options) as bar:
             yield lambda share: bar.update(min(share, 1.0) - bar.n)
 
     def over[T](self, items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
         """The items, with a bar once they have taken a second."""
-        if self.comm.rank > 0 or self.shown is False:
+        if not self._is_visible:
             return items
-        hidden = None if self.shown is None else False
-        return tqdm(items, label, total, leave=False, delay=1.0, mininterval=0.5, disable=hidden)
+        return tqdm(items, label, total, leave=False, delay=1.0, mininterval=0.5)

@@ -98,13 +98,15 @@ def configured(solver: PETSc.Object, options: Options, defaults: Settings) -> It
         ) from error
 
 
-def direct_defaults(matrix: Matrix, kind: str = "lu") -> dict[str, object]:
+def direct_defaults(matrix: Matrix, kind: str = "lu", dim: int = 3) -> dict[str, object]:
     """The "lu" or "cholesky" factorisation that this PETSc has for a matrix."""
     direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": kind}
     if matrix.is_dense:
         return direct
     if has_package("mumps"):
-        return direct | {"pc_factor_mat_solver_type": "mumps"}
+        # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
+        ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
+        return direct | {"pc_factor_mat_solver_type": "mumps"} | ordering
     if matrix.comm.size == 1:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     if has_package("superlu_dist"):
@@ -120,8 +122,7 @@ def factors_pay(size: int, dim: int) -> bool:
 def fine_defaults(matrix: Matrix, dim: int, rtol: float) -> dict[str, object]:
     """The solver for a symmetric positive definite fine matrix; `rtol` is in its own norm."""
     if factors_pay(matrix.size, dim):
-        # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
-        return direct_defaults(matrix, "cholesky") | ({"mat_mumps_icntl_7": 2} if dim < 3 else {})
+        return direct_defaults(matrix, "cholesky", dim)
     krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_norm_type": "natural", "ksp_max_it": 20_000}
     if dim == 3:
         return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc"}

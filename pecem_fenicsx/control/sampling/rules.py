@@ -35,8 +35,12 @@ def train_rule(
     samples: list[Sample],
     yardstick: Yardstick,
     tolerance: float,
+    limit: float,
 ) -> Rule:
-    """Cells and weights that reproduce the projected rest, and its energy, on the samples."""
+    """Cells and weights that reproduce the projected rest, and its energy, on the samples.
+
+    It aims at the tolerance, but pays for more candidates only to get below the limit.
+    """
     pieces, snapshots = space.pieces, Snapshots(space, samples, yardstick)
     blocks, count = pieces.partition.of_cell, pieces.partition.count
     totals, merit = snapshots.on_all_cells()
@@ -57,7 +61,7 @@ def train_rule(
                 replies += addressed
         for _, (cells, values) in exchange(pieces.comm, replies):
             weights[cells] = values
-        unfit = summed(pieces.comm, misfits) > 2 * tolerance
+        unfit = summed(pieces.comm, misfits) > limit / np.sqrt(count)
         if not unfit.any():
             break
     # A block that no few cells can stand for keeps them all.

@@ -45,7 +45,9 @@ class Sampler:
         rule = random_rule(self._pieces, _ROUGH_CELLS)
         return rule if anywhere(self._pieces.comm, (rule.weights > 2).any()) else None
 
-    def fit(self, space: ProjectedSpace, samples: list[Sample], start: State, aim: float) -> None:
+    def fit(
+        self, space: ProjectedSpace, samples: list[Sample], start: State, aim: float, limit: float
+    ) -> None:
         """Fit a rule to some states, and to the last of the earlier ones, for a relative error."""
         earlier = self._samples[
             len(self._samples) - min(len(self._samples), len(samples) // 2 + 2) :
@@ -58,7 +60,7 @@ class Sampler:
         )
         system.clock.set(samples[-1].time)
         self._yardstick = Yardstick(system, self._samples[-1].x, space.padded(start.x), self._span)
-        self.rule = train_rule(space, self._samples, self._yardstick, aim)
+        self.rule = train_rule(space, self._samples, self._yardstick, aim, limit)
         self.fittings += 1
 
     def forget_states(self) -> None:
