@@ -15,12 +15,13 @@ from .stepping import GivenSteps, Integrators
 from .timeline import Timeline
 from .window import Window
 
-# Shares of the tolerance: errors above these become functions, and rules are fitted to the last.
-_WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST, _SAMPLING = 1 / 40, 1 / 2000, 2e-3
+# Shares of the tolerance. Errors above these become functions, and rules are fitted to these:
+# one for a system that has failed, and one for a first fit, where far more accuracy comes cheap.
+_WORTH_A_FUNCTION, _WORTH_ONE_AT_FIRST = 1 / 40, 1 / 2000
+_SAMPLING, _SAMPLING_AT_FIRST = 1 / 20, 1 / 500
+_FEW_SAMPLES, _MANY_SAMPLES = 6, 10
+# A rehearsal gives up early, and is repeated while its error is above the last.
 _PATIENCE, _MOST_REHEARSALS, _FAR = 12, 3, 0.05
-_FEW_SAMPLES, _MANY_SAMPLES = 6, 12
-# Where a check follows, sampling may take this share if a better rule would be dear.
-_MOST_SAMPLING = 1 / 10
 # The steps of a rehearsal as shares of the run, and how many of each. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
 _CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
@@ -50,12 +51,13 @@ def learn(
     with watch.stage("corrections"):
         errors = add_errors(model, window, verdict, tol * _WORTH_A_FUNCTION)
     with watch.stage("training"):
-        _fit_rule(model, window, verdict.marks, errors, tol, _MANY_SAMPLES)
+        share = _SAMPLING_AT_FIRST if model.settings.tol is None else _SAMPLING
+        _fit_rule(model, window, verdict.marks, errors, share * tol, _MANY_SAMPLES)
     return errors
 
 
 def _fit_rule(
-    model: Model, window: Window, marks: np.ndarray, errors: np.ndarray, tol: float, most: int
+    model: Model, window: Window, marks: np.ndarray, errors: np.ndarray, aim: float, most: int
 ) -> None:
     """Fit it to some of the marks, with their errors put right."""
     if model.sampler.is_on and model.equations.nonlinear:
@@ -66,8 +68,9 @@ def _fit_rule(
             Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
             for n in stages[places]
         ]
-        limit = tol * (2 * _SAMPLING if model.settings.tol is None else _MOST_SAMPLING)
-        model.sampler.fit(space, samples, window.start, _SAMPLING * tol, limit)
+        # Where a check follows, a rule that would be dear may fall short of a fine aim.
+        limit = max(4 * aim, 2 * _SAMPLING * (model.settings.tol or 0))
+        model.sampler.fit(space, samples, window.start, aim, limit)
         model.use(space)
 
 
@@ -108,9 +111,11 @@ def rehearse(
             if model.adds_functions:
                 checker.estimate(window, verdict, None, tol, floor, rounds=rounds)
             errors = add_errors(model, window, verdict, floor)
+        # A flux that is not linear shows its true residual only near the true state.
+        is_far = "f" in model.equations.nonlinear and verdict.worst() > _FAR
         with watch.stage("training"):
             most = _MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
-            _fit_rule(model, window, verdict.marks, errors, tol, most)
-        # A flux that is not linear shows its true residual only near the true state.
-        if "f" not in model.equations.nonlinear or verdict.worst() < _FAR:
+            aim = tol * (_SAMPLING if is_far else _SAMPLING_AT_FIRST)
+            _fit_rule(model, window, verdict.marks, errors, aim, most)
+        if not is_far:
             return

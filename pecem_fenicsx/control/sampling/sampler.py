@@ -12,7 +12,6 @@ from .yardstick import Yardstick
 
 # Before there are states to fit a rule to, so many cells a block are drawn at random.
 _ROUGH_CELLS = 100
-_MOST_SAMPLES = 24
 
 
 class Sampler:
@@ -50,10 +49,9 @@ class Sampler:
     ) -> None:
         """Fit a rule to some states, and to the last of the earlier ones, for a relative error."""
         earlier = self._samples[
-            len(self._samples) - min(len(self._samples), len(samples) // 2 + 2) :
+            len(self._samples) - min(len(self._samples), max(6 - len(samples), 2)) :
         ]
-        kept = [*earlier, *samples][-_MOST_SAMPLES:]
-        self._samples = [sample._replace(x=space.padded(sample.x)) for sample in kept]
+        self._samples = [sample._replace(x=space.padded(sample.x)) for sample in earlier + samples]
         # The measure of a rule's errors must not rest on that rule.
         system = System(
             space.broken.equations, space, CellSum(space, self._rough_rule(), self._span)
