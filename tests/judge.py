@@ -1,5 +1,7 @@
 """Stock DOLFINx as the judge of a run, in the measure that `tol` bounds."""
 
+from itertools import pairwise
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -40,7 +42,7 @@ def stock_states(u, times, *, F=None, G=None, f=None, bcs=(), storage=None, **da
 
     set_time(times[0])
     states = [u.x.array.copy()]
-    for before, after in zip(times, times[1:], strict=False):
+    for before, after in pairwise(times):
         dt.value, old.x.array[:] = after - before, u.x.array
         set_time(after)
         newton.solve()

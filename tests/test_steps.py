@@ -12,7 +12,7 @@ import pecem_fenicsx as pecem
 
 
 def exact_states(setting, times, rates):
-    """By the eigenvectors of the fine problem, for a source with a constant rate in each interval."""
+    """By the eigenvectors of the fine problem, for a source with one rate an interval."""
     free = np.setdiff1d(range(len(setting.u.x.array)), setting.bcs[0].dof_indices()[0])
     energy, mass = (m.toarray()[np.ix_(free, free)] for m in matrices(setting.V, setting.kappa))
     decays, modes = scipy.linalg.eigh(energy, mass)

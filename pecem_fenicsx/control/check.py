@@ -137,7 +137,7 @@ class Checker:
     def __call__(
         self, window: Window, before: Position, judged: np.ndarray, tol: float, observed: bool
     ) -> Verdict:
-        """Check a window that starts from a position. If it is `observed`, other steps count too."""
+        """Check a window from a position. If it is `observed`, other steps count too."""
         verdict, carried = self.blank(window, before.peaks, judged), before.error()
         if observed:
             verdict.judge_between()

@@ -167,7 +167,7 @@ class ChosenSteps:
         self.measure, self.scales = measure, scales
 
     def tighten(self, factor: float) -> bool:
-        """Lower the threshold, if it can be. The longest step falls too: local errors can be blind."""
+        """Lower the threshold if it can be, and the longest step: a local error can be blind."""
         before, self.threshold = self.threshold, max(self.threshold * factor, self._lowest)
         self._tightenings += 1
         return self.threshold < before
