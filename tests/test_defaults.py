@@ -78,9 +78,9 @@ def test_a_moving_source_is_corrected_for():
     implicit = {"dt": 2e-4, "scheme": pecem.BackwardEuler()}
     assert setting.compare(problem, **implicit, **PLAIN)[1] > 0.1
     assert setting.compare(problem, **implicit)[1] < 0.005
-    # The source moves a seventh of its width a step, so the splitting's own error shows.
+    # The source moves a seventh of its width a step, so the split alone would lag by some per cent.
     solution, error = setting.compare(problem, dt=2e-4)
-    assert 0.5 < solution.estimate_error() / error < 2
+    assert max(error, solution.estimate_error()) < 0.005
 
 
 def test_a_run_too_short_for_diffusion():

@@ -169,9 +169,10 @@ def test_the_distributed_basis_acts_as_its_matrix(tmp_path):
 
 def test_global_options_reach_the_ksp_and_a_failure_is_an_error():
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 3}
+    before = PETSc.Options().getAll()
     with pytest.raises(pecem.PecemError, match="failed after 3 iterations"):
         model().space(petsc_options=options)
-    assert not PETSc.Options().getAll()
+    assert PETSc.Options().getAll() == before
 
 
 @pytest.mark.parametrize("walled", [True, False])

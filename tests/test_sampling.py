@@ -45,7 +45,7 @@ def problem_of(kind, setting):
     return setting.conductive(1 + u**2, G=-late * u * ufl.dx, time=t)
 
 
-@pytest.mark.parametrize("kind", ["conductivity", "p-laplacian", "oscillating", "switched on"])
+@pytest.mark.parametrize("kind", ["conductivity", "oscillating", "switched on"])
 def test_sampling_hardly_moves_the_solution(kind, setting, space):
     problem = problem_of(kind, setting)
     sampled, full = (pecem.solve(problem, space, **TIMES, sampling=s) for s in ("auto", None))
@@ -53,6 +53,14 @@ def test_sampling_hardly_moves_the_solution(kind, setting, space):
     assert setting.error(sampled, full) < 1e-4
     if problem.has_energy:
         assert sampled.energy == pytest.approx(full.energy, abs=1e-4 * np.ptp(full.energy))
+
+
+def test_a_sampled_p_laplacian_keeps_its_tolerance(setting, space):
+    solution, error = setting.compare(problem_of("p-laplacian", setting), space, **TIMES)
+    assert 0 < solution.stats.sampled_cells < 72**2 / 3
+    assert solution.stats.fine_steps == 0
+    assert error < 0.01
+    assert 0.5 < solution.estimate_error() / error < 2
 
 
 @pytest.mark.parametrize("tol", [1e-3, None])

@@ -30,7 +30,7 @@ _MISFIT = 0.3
 # A state is held to its own size until it has fallen this many times below its peak.
 _MOST_DECAY = 3
 _ENERGY_SLACK = 30
-_MOST_NODES, _MOST_ROUNDS, _ROUNDS_TO_REJECT = 7, 16, 6
+_MOST_NODES, _MOST_ROUNDS, _ROUNDS_TO_REJECT = 7, 12, 5
 # The fine residuals that are held at once have at most so many entries.
 _ENTRIES_HELD = 4e7
 
@@ -295,16 +295,16 @@ class Checker:
         """Grow W until the probes are small. Returns the size of the last ones."""
         for number in range(1, (rounds or _MOST_ROUNDS) + 1):
             probes, left = equation.probe()
-            verdict.cost += 2 * len(probes.functions)
+            verdict.cost += len(probes.functions)
             errors = equation.measured(equation.errors)[equation.judged].max(axis=1)
             typical = float(np.sqrt(np.mean(errors**2)))
             fails = errors.max() > PASS * tol
             # W is the remedy of a window that fails, and should then leave the next check little.
-            leeway = typical / (3 * _MISSED * tol) if equation.solvers.are_cheap else 3
+            leeway = typical / (3 * _MISSED * tol) if equation.solvers.are_cheap else 2
             allowed = missed * (1 if fails and typical > tol / 2 else np.clip(leeway, 1, 3))
             # Where it is cheap, even a small error is stated to within a factor.
             exact = (
-                left <= max(errors[-1] / 2, 1e-7) or number > 3 or not equation.solvers.are_cheap
+                left <= max(errors[-1] / 2, 1e-7) or number > 2 or not equation.solvers.are_cheap
             )
             if left <= allowed and exact and len(equation.basis) and rounds is None and not fails:
                 return left

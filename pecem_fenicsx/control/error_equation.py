@@ -19,10 +19,10 @@ from .linearisation import Linearisation
 from .residuals import Residuals
 from .window import Path
 
-# Probes go together, as factors are read once for all. Many judged stages have many errors.
-_FEW_PROBES, _MANY_PROBES, _MANY_JUDGED = 4, 8, 32
+# Probes go together, as factors are read once for all. Half as many leave blind time scales.
+_PROBES = 8
 # One solver serves time scales that are up to this factor apart.
-_REACH_OF_A_SHIFT, _MOST_SHIFTS = 100, 3
+_REACH_OF_A_SHIFT, _MOST_SHIFTS = 10, 3
 
 
 @dataclass
@@ -94,9 +94,10 @@ class ErrorEquation:
     def probe(self) -> tuple[Batch, float]:
         """New functions for W, and about the relative error that W misses at a judged stage."""
         short, long = self.time_scales
-        count = _MANY_PROBES if len(self.judged) > _MANY_JUDGED else _FEW_PROBES
-        taus = np.geomspace(short / 2, long / 2, count - 1)
-        taus = np.append(taus[self.probed % 2 * (count // 2 - 1)], taus)
+        # Each round has time scales between those of the last ones.
+        places = (np.arange(_PROBES - 1) + (0.5 + 0.618 * self.probed) % 1) / (_PROBES - 1)
+        taus = short / 4 * (4 * long / short) ** places
+        taus = np.append(taus[self.probed % 3], taus)
         weights = self._weights(taus)
         loads = self.residuals.combined(weights)
         self._add_response(loads, weights)

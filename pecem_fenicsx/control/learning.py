@@ -107,7 +107,7 @@ def rehearse(
             first = (start.time + min([*saves[saves > start.time], window.end.time])) / 2
             judged = [state.time >= first or model.settings.every_step for state in window.states]
             verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
-            floor, rounds = tol * _WORTH_ONE_AT_FIRST, 4 if model.solvers.are_cheap else 2
+            floor, rounds = tol * _WORTH_ONE_AT_FIRST, 3 if model.solvers.are_cheap else 1
             if model.adds_functions:
                 checker.estimate(window, verdict, None, tol, floor, rounds=rounds)
             errors = add_errors(model, window, verdict, floor)

@@ -76,6 +76,7 @@ class Integrators:
             if cuts == 0 or self.is_forced:
                 error.solution = []
                 raise
+            cause = error.args
         states: list[State] = []
         for end in (time - dt / 2, time):
             try:
@@ -83,7 +84,8 @@ class Integrators:
                     scheme, states[-1] if states else state, end, dt / 2, cuts - 1
                 )
             except DivergenceError as error:
-                error.solution = states + error.solution
+                # How the step that was asked for failed says more than how its least part did.
+                error.args, error.solution = cause, states + error.solution
                 raise
         if cuts < _MOST_CUTS:
             return states

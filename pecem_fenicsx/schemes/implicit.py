@@ -104,6 +104,7 @@ class ImplicitSolver:
         self._base, self._known = base, known
         if self._snes is None:
             self._create()
+        reasons = []
         for strategy in _STRATEGIES[: 1 if self._linear else None]:
             self._strategy = strategy
             known_before = self._context.linearisations
@@ -113,9 +114,12 @@ class ImplicitSolver:
                 self._stale = True
                 raise DivergenceError("Newton's method found a solution on another branch")
             self._stale = not self._linear
-        reason = self._snes.getConvergedReason()
+            reasons.append(self._snes.getConvergedReason())
+        # A line search steps back from NaN, and then reports only that it got nowhere.
+        undefined = _REASONS.DIVERGED_FUNCTION_NANORINF
+        reason = undefined if undefined in reasons else reasons[-1]
         name = next((name for name, code in vars(_REASONS).items() if code == reason), reason)
-        if reason == _REASONS.DIVERGED_FUNCTION_NANORINF:
+        if reason == undefined:
             raise DivergenceError(f"The equation's terms became NaN or infinite ({name})")
         raise DivergenceError(f"SNES did not converge ({name})")
 
