@@ -167,3 +167,23 @@ def test_random_media_wells_and_tolerances(seed):
     solution = pecem.solve(problem, setting.space(), tol=tol, **SCHEDULE)
     states = stock_states(setting.u, solution.step_times, **terms)
     assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_an_update_that_only_switches_on_is_not_read_ahead_of_its_time(by_hand):
+    setting = model(source=well)
+    rate = fem.Constant(setting.V.mesh, 0.0)
+
+    def update(time):
+        if time > 2.05e-3:
+            rate.value = 1.0
+
+    problem = setting.problem(G=-rate * setting.source * setting.u * ufl.dx, update=update)
+    options = {"t_end": 4e-3, "dt": 1e-4, "save_at": [2e-3, 2.1e-3]}
+    if by_hand:
+        stepper = pecem.Stepper(problem, setting.space(), **options)
+        while stepper.advance() < 4e-3:
+            assert rate.value == (stepper.t > 2.05e-3)
+    solution = stepper.solution() if by_hand else pecem.solve(problem, setting.space(), **options)
+    assert not solution.at(2e-3).x.array.any()
+    assert solution.at(2.1e-3).x.array.max() > 0.01

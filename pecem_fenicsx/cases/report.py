@@ -43,10 +43,10 @@ def report(
 
 def _advice(study: Study) -> str:
     if study.as_printed:
-        return "Leave out --as-printed: the defaults correct for the source and choose the layers."
+        return "Leave out --as-printed: the defaults control the error."
     if isinstance(study.space_options["layers"], int):
         return "Use --layers auto."
-    return "Use more --blocks or more --modes, or a smaller --dt."
+    return "Ask for a smaller --tol."
 
 
 def _table(study: Study, errors: dict[str, np.ndarray]) -> str:

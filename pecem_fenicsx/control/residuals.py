@@ -49,7 +49,9 @@ class AffineResiduals:
     def combined(self, weights: np.ndarray) -> np.ndarray:
         """sum_i w_i r_i for each row of weights."""
         coarse = np.vstack([weights @ coefficients for _, coefficients in self._terms.values()])
-        fine = self._space.prolonged(coarse).reshape(len(self._terms), len(weights), -1)
+        fine = self._space.prolonged(coarse).reshape(
+            len(self._terms), len(weights), self._space.pieces.size
+        )
         sums = np.zeros(fine.shape[1:])
         for total, factors, vectors in zip(
             sums, weights @ self._factors, fine.swapaxes(0, 1), strict=True

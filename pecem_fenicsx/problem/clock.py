@@ -1,5 +1,6 @@
 """The one place where the time is set and `update` is called."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Collection, Iterable, Sequence
 
@@ -36,6 +37,7 @@ class Clock:
         self.version = 0
         self.moves_boundary = self._hold_boundary([] if problem.time is None else [problem.time])
         self._reading: float | None = None
+        self._latest = -math.inf
         self._apply(self._inside(start, later=True))
         self._seen = Snapshot(problem)
         promise = problem.changing
@@ -73,7 +75,10 @@ class Clock:
             self.show(self._inside(time, later=False))
 
     def _apply(self, time: float) -> None:
-        self._reading, self.version = time, self.version + 1
+        if time < self._latest:
+            # An `update` that only ever switches something on would not switch it off again.
+            self._seen.restore(self.varying)
+        self._reading, self._latest, self.version = time, time, self.version + 1
         if self.problem.time is not None:
             self.problem.time.value = time
         if self.problem.update is not None:
@@ -107,7 +112,7 @@ class Clock:
         return len(self.varying) > len(known)
 
     def note(self) -> None:
-        """Take the present values as those that `changes` compares with."""
+        """Take the present values as those to compare with, and to go back to."""
         self._seen.retake(self.varying)
 
     def signature(self) -> int:

@@ -72,15 +72,18 @@ class Snapshot:
 
     def retake(self, items: Collection[Input]) -> None:
         """Bring the snapshot up to date for some inputs."""
-        for number, item in enumerate(self.inputs):
-            if any(item is other for other in items):
-                self._kept[number][...] = self._live[number]
-                self._digests.pop(number, None)
+        for number in self._numbers(items):
+            self._kept[number][...] = self._live[number]
+            self._digests.pop(number, None)
 
-    def restore(self) -> None:
-        """Put the values back."""
-        for live, kept in zip(self._live, self._kept, strict=True):
-            live[...] = kept
+    def restore(self, items: Collection[Input] | None = None) -> None:
+        """Put the values back: all, or those of some inputs."""
+        for number in range(len(self._live)) if items is None else self._numbers(items):
+            self._live[number][...] = self._kept[number]
+
+    def _numbers(self, items: Collection[Input]) -> list[int]:
+        wanted = {*map(id, items)}
+        return [number for number, item in enumerate(self.inputs) if id(item) in wanted]
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from ..problem.clock import Outdated
 from ..problem.inputs import digest
 from ..problem.problem import Problem
 from ..schemes.base import Scheme, State
-from ..support.errors import InputError
+from ..support.errors import InputError, PecemError
 from ..support.linalg import dot
 from ..support.parallel import anywhere, one_thread, require
 from ..support.solvers import Options
@@ -100,14 +100,17 @@ class Stepper:
             try:
                 if changed := run.clock.changes():
                     run.clock.admit(changed)
+                    run.clock.note()
                     self._start_afresh()
                 target = self._target(None if dt is None else positive_number("dt", dt))
                 while run.time <= start or (
                     target is not None and run.time < target - SLACK * (target - start)
                 ):
                     self._hand_out(target if dt is not None else None)
-            finally:
+            except PecemError:
                 self._show()
+                raise
+            self._show()
         self._has_warned = self._has_warned or warn_of_miss(
             run, run.time, run.record.entries[-1].error
         )

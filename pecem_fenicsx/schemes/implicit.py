@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..support.errors import DivergenceError
 from ..support.linalg import Matrix, combine, dot
 from ..support.parallel import anywhere
-from ..support.solvers import beneath, configured, direct_defaults, factors_pay, fine_defaults
+from ..support.solvers import beneath, configured, direct_defaults, fine_defaults
 from ..systems.fine import FineSpace
 from ..systems.system import System
 from .base import Context, Linearisation
@@ -17,6 +17,8 @@ from .base import Context, Linearisation
 # A correction that has stopped shrinking at this size is rounding, which the contrast amplifies.
 _ROUNDING = 1e-5
 _SLOW_RATE = 0.3
+# Steps use their factors many times, so in 3D those pay for as long as they fit in memory.
+_LARGEST_DIRECT = 600_000
 # An iteration that gains nothing so many times in a row is given up.
 _STALL = 6
 # About what a new Jacobian costs, in iterations.
@@ -185,7 +187,11 @@ class ImplicitSolver:
 
     def _linear_defaults(self) -> dict[str, object]:
         matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
-        if not isinstance(self._system.space, FineSpace) or factors_pay(matrix.size, dim):
+        if (
+            not isinstance(self._system.space, FineSpace)
+            or dim < 3
+            or matrix.size <= _LARGEST_DIRECT
+        ):
             return direct_defaults(matrix, dim=dim)
         if self._linear and matrix.is_symmetric():
             return fine_defaults(matrix, dim, self._context.tolerance)
