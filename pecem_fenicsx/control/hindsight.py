@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..schemes.base import State
-from .check import Checker, Verdict
+from .check import Checker
 from .model import Model
 from .residuals import MarkedResiduals
+from .verdict import Verdict
 from .window import Path, Window
 
 _MOST_STRIDES = 256
@@ -53,7 +54,11 @@ def in_hindsight(
         times.searchsorted(saves[saves > start.time]).clip(max=len(times) - 1), [len(times) - 1]
     )
     verdict = checker.blank(window, np.zeros(2), judged)
-    checker.estimate(window, verdict, error, 1.0, 0.0, residuals, rounds=1)
+    checker.estimator.estimate(window, verdict, error, 1.0, 0.0, residuals, rounds=1)
     size = 2 * max(verdict.norms[-1].max(), 1e-7)
-    checker.estimate(window, verdict, error, max(size, 2 * verdict.worst()), size / 12, residuals)
+    checker.estimator.estimate(
+        window, verdict, error, max(size, 2 * verdict.worst()), size / 12, residuals
+    )
+    # As far as the probes got, the estimate stands: there is no window to shorten.
+    verdict.is_sure = verdict.equation is not None
     return times, verdict

@@ -7,12 +7,13 @@ import numpy as np
 from ..schemes.backward_euler import BackwardEuler
 from ..schemes.base import Context, State
 from ..support.progress import Progress
-from .check import Checker, Verdict
+from .check import Checker
 from .march import march
 from .model import Model
 from .sampling.snapshots import Sample
 from .stepping import GivenSteps, Integrators
 from .timeline import Timeline
+from .verdict import Verdict
 from .window import Window
 
 # Shares of the tolerance. Errors above these become functions, and rules are fitted to these:
@@ -109,7 +110,7 @@ def rehearse(
             verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
             floor, rounds = tol * _WORTH_ONE_AT_FIRST, 3 if model.solvers.are_cheap else 1
             if model.adds_functions:
-                checker.estimate(window, verdict, None, tol, floor, rounds=rounds)
+                checker.estimator.estimate(window, verdict, None, tol, floor, rounds=rounds)
             errors = add_errors(model, window, verdict, floor)
         # A flux that is not linear shows its true residual only near the true state.
         is_far = "f" in model.equations.nonlinear and verdict.worst() > _FAR

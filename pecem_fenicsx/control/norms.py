@@ -1,7 +1,6 @@
 """Global norms and errors of fine functions."""
 
 import math
-from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -12,7 +11,7 @@ from ..space.blocks.medium import energy_product
 from ..support.errors import InputError
 
 
-def norms(u: fem.Function, kappa: Any) -> tuple[float, float]:
+def norms(u: fem.Function, kappa: object) -> tuple[float, float]:
     """The L2 norm and the energy norm, the same on every rank."""
     V = u.function_space
     forms = (u * u * ufl.dx, energy_product(as_coefficient(V, "kappa", kappa), u, u))
@@ -21,7 +20,7 @@ def norms(u: fem.Function, kappa: Any) -> tuple[float, float]:
     return l2, energy
 
 
-def relative_errors(u: fem.Function, reference: fem.Function, kappa: Any) -> tuple[float, float]:
+def relative_errors(u: fem.Function, reference: fem.Function, kappa: object) -> tuple[float, float]:
     """The relative L2 and energy errors, the same on every rank.
 
     Where the reference has norm zero, the error is zero if u has too, and else infinite.

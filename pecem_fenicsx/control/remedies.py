@@ -8,12 +8,12 @@ import numpy as np
 from ..schemes.base import Scheme
 from ..support.errors import PecemError, UnstableStepError
 from ..support.progress import Progress
-from .check import PASS, Verdict
 from .fallback import Fallback
 from .growth import MOST_GROWTH, amplification
 from .learning import learn
 from .model import Model
 from .stepping import ChosenSteps, Pace
+from .verdict import PASS, Verdict
 from .window import Window
 
 _LONGEST_WINDOW, _SHORT_WINDOW, _SHORTEST_WINDOW = 4096, 32, 4

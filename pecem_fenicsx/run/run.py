@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..control.check import Checker, Verdict
+from ..control.check import Checker
 from ..control.events import Events
 from ..control.learning import learn, rehearse
 from ..control.learnt import Learnt
@@ -16,6 +17,7 @@ from ..control.remedies import Outcome, Remedies
 from ..control.settings import DEFAULT_TOL, Settings, Space
 from ..control.stepping import ChosenSteps, GivenSteps
 from ..control.timeline import SLACK
+from ..control.verdict import Verdict
 from ..control.window import Position, Window
 from ..problem.clock import Clock, Outdated
 from ..problem.problem import Problem
@@ -62,10 +64,8 @@ class Run:
             self.observers = Observers(observe, self.clock, settings.every_step)
             self.model = Model(self.clock, space, self.settings, learnt)
         self.timeline, self.tol = self.settings.timeline, settings.tol or DEFAULT_TOL
-        self.checker, self.record = (
-            Checker(self.model, learnt is not None),
-            Record(self.timeline.saves),
-        )
+        self.checker = Checker(self.model, knows_steps=learnt is not None)
+        self.record = Record(self.timeline.saves)
         self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
         if learnt is not None and settings.tol is not None and settings.may_lag_less:
             self.remedies.implicit_until = learnt.implicit_until
@@ -113,7 +113,7 @@ class Run:
             self.split = split or self.split
         if steps:
             last = steps[-1]
-            error = lambda: verdict.error_after(last)  # noqa: E731
+            error = partial(verdict.error_after, last)
             self.position = Position(
                 window.states[last], system.space.frame, verdict.peaks[last], error
             )
@@ -208,7 +208,7 @@ class Run:
 
         def is_full(window: Window) -> bool:
             due = is_due(self.record.steps + len(window.states), window.end.time)
-            return due or remedies.is_full(window, self.checker.most_marks)
+            return due or remedies.is_full(window, self.checker.estimator.most_marks)
 
         with self.watch.stage("steps"):
             return march(

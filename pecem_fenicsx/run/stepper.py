@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..control.check import Verdict
 from ..control.settings import DEFAULT_TOL, Sampling, Space
 from ..control.stepping import GivenSteps
 from ..control.timeline import SLACK, Timeline
+from ..control.verdict import Verdict
 from ..control.window import Position, Window
 from ..problem.checks import positive_number
 from ..problem.clock import Outdated

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from ...support.linalg import Matrix
+from ...support.linalg import Matrix, bordered
 from ...support.parallel import exchange, lasting, summed
 from .basis import Basis, Rows
 
@@ -68,15 +68,9 @@ class CoarseLayout:
     ) -> Matrix:
         """R^T A R with the extra functions. `rows` is the result of `project`, if at hand."""
         rows = self.project(basis, fine) if rows is None else rows
-        if basis.extra.shape[1]:
-            right = bottom = summed(self.world, basis.restrict(fine @ basis.extra))
-            if not symmetric:
-                bottom = summed(self.world, basis.restrict(fine.T @ basis.extra))
-            beside, below = right[: self.count][self.own], bottom.T
-            if self.dense:
-                rows = np.vstack([np.hstack([rows, beside]), below])
-            else:
-                rows = scipy.sparse.hstack([rows, scipy.sparse.csr_array(beside)], format="csr")
-                if self.own.stop is None:
-                    rows = scipy.sparse.vstack([rows, scipy.sparse.csr_array(below)], format="csr")
-        return Matrix.from_rows(rows, self.comm)
+        if basis.extra.shape[1] == 0:
+            return Matrix.from_rows(rows, self.comm)
+        right = below = summed(self.world, basis.restrict(fine @ basis.extra))
+        if not symmetric:
+            below = summed(self.world, basis.restrict(fine.T @ basis.extra))
+        return bordered(rows, right, below.T, self.own, self.comm)
