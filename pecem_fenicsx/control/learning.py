@@ -69,8 +69,9 @@ def _fit_rule(
             Sample(float(path.times[n]), space.padded(path.xs[n + 1]) + errors[n])
             for n in stages[places]
         ]
-        # Where a check follows, a rule that would be dear may fall short of a fine aim.
-        limit = max(4 * aim, 2 * _SAMPLING * (model.settings.tol or 0))
+        # A flux's rule can be very dear. Where a check follows, it may fall short of a fine aim.
+        is_flux = "f" in model.equations.nonlinear
+        limit = max(2 * aim, 2 * _SAMPLING * (model.settings.tol or 0) * is_flux)
         model.sampler.fit(space, samples, window.start, aim, limit)
         model.use(space)
 
