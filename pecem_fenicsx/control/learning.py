@@ -92,7 +92,9 @@ def _rehearsal(model: Model, start: State) -> Window:
         return context.linearisations > 2 * len(times)
 
     steps = Integrators(model.system, context)
-    return march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
+    window = march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
+    window.jacobians = context.linearisations
+    return window
 
 
 def rehearse(
@@ -119,5 +121,5 @@ def rehearse(
             most = _MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
             aim = tol * (_SAMPLING if is_far else _SAMPLING_AT_FIRST)
             _fit_rule(model, window, verdict.marks, errors, aim, most)
-        if not is_far:
+        if not is_far or window.failure is not None:
             return

@@ -61,7 +61,12 @@ class Model:
 
     def _begin(self, space: MultiscaleSpace, learnt: Learnt | None) -> None:
         self.broken = BrokenSystem(self.equations, space)
-        self.sampler = Sampler(space, self.settings.sampling, self.settings.memory)
+        wish = self.settings.sampling
+        # Such data have each step's force assembled on all cells anyway, for its check.
+        futile = self.settings.tol is not None and not self.equations.is_separable
+        self.sampler = Sampler(
+            space, None if futile and wish == "auto" else wish, self.settings.memory
+        )
         dead = np.zeros(0, int)
         if anywhere(self.broken.comm, self.broken.dead.any()):
             dead = np.flatnonzero(self.broken.owned(1.0 * self.broken.dead))

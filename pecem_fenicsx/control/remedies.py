@@ -8,7 +8,7 @@ import numpy as np
 from ..schemes.base import Scheme
 from ..support.errors import PecemError, UnstableStepError
 from ..support.progress import Progress
-from .fallback import Fallback
+from .fallback import Fallback, Prices
 from .growth import MOST_GROWTH, amplification
 from .learning import learn
 from .model import Model
@@ -24,9 +24,10 @@ _MOST_RESTARTS, _MOST_STALLS = 3, 2
 _MANY_FUNCTIONS = 160
 # A linear problem that needs more has no small space.
 _MOST_FUNCTIONS = 640
-# What a projected Jacobian and a sampling rule cost, in fine steps.
-_JACOBIAN, _FITTING = 4, 15
+# Past this many Jacobians in a window, keeping the split stable costs more than it saves.
 _DEAR_SPLIT = 8
+# One repetition usually mends an error below this, and so is always granted.
+_NEAR = 0.1
 
 
 class Outcome(Enum):
@@ -53,16 +54,17 @@ class Remedies:
         patient = settings.every_step or not model.equations.is_separable
         self.length = _SHORT_WINDOW if patient else _LONGEST_WINDOW
         self.implicit_until, self._many = -math.inf, _MANY_FUNCTIONS
-        self.fallback = Fallback(settings.outlook / (settings.timeline.dt or math.inf))
+        self._dofs = model.equations.V.dofmap.index_map.size_global
+        self.fallback = Fallback(settings.outlook / (settings.timeline.dt or math.inf), self._dofs)
         self._may_change_scheme = settings.tol is not None and settings.may_lag_less
         self._errors: list[float] = []
         self._linearisations = self._iterations = 0
+        self._fittings = 1
 
     def scheme_at(self, time: float) -> Scheme:
         """The scheme for a step from this time."""
         elsewhere = self._model.on_fine and self._model.multiscale is not None
-        if self._may_change_scheme and self._jacobians_cost() > _DEAR_SPLIT * _JACOBIAN:
-            # Keeping the split stable has come to cost more Jacobians than it saves.
+        if self._may_change_scheme and self._jacobians > _DEAR_SPLIT:
             self.implicit_until = math.inf
         implicit = elsewhere or time < self.implicit_until
         return self._settings.implicit_scheme if implicit else self._settings.scheme
@@ -91,13 +93,17 @@ class Remedies:
             )
         if not model.equations.is_separable and stages + 2 > most_marks:
             return True
-        return steps >= self.length or (
-            self._settings.tol is not None
-            and self._jacobians_cost() > max(self.fallback.credit, 20 * _JACOBIAN)
-        )
+        is_dear = self._jacobians * self._prices.jacobian > self.fallback.credit
+        return steps >= self.length or (self._may_change_scheme and self._jacobians > 4 and is_dear)
 
-    def _jacobians_cost(self) -> float:
-        return _JACOBIAN * (self._model.context.linearisations - self._linearisations)
+    @property
+    def _jacobians(self) -> int:
+        return self._model.context.linearisations - self._linearisations
+
+    @property
+    def _prices(self) -> Prices:
+        model = self._model
+        return Prices.of(model.projected.basis.size, self._dofs, model.sampler.rule is None)
 
     def heed(self, rehearsal: Window) -> bool:
         """Take warning from a rehearsal. Returns whether there is something to learn from it."""
@@ -106,6 +112,14 @@ class Remedies:
             return bool(rehearsal.states)
         if rehearsal.end.time < min(end, rehearsal.start.time + self._settings.outlook):
             self.length = _SHORT_WINDOW
+        cost = (
+            rehearsal.jacobians * self._prices.jacobian + model.sampler.is_on * self._prices.fitting
+        )
+        # Fine steps of such a problem take a few iterations each.
+        is_hard = rehearsal.failure is not None or rehearsal.jacobians > len(rehearsal.states)
+        if is_hard and self.fallback.settle(cost / 4, 0):
+            self._go_fine()
+            return False
         if rehearsal.states and not model.equations.is_affine:
             sizes = model.measure.sizes(np.array([state.x for state in rehearsal.states]))
             if amplification(rehearsal, np.maximum.accumulate(sizes), end) > MOST_GROWTH**2:
@@ -154,10 +168,11 @@ class Remedies:
         model, forced = self._model, not self._settings.may_lag_less
         if model.on_fine or (forced and stalled):
             return Outcome.ACCEPT
+        is_promising = len(self._errors) == 1 and verdict.worst() < _NEAR
         if stalled and model.sampler.rule is not None:
             model.sampler.stop()
             self._errors.clear()
-        elif stalled or (not forced and self._is_too_dear(window, verdict)):
+        elif stalled or (not forced and self._is_too_dear(window, verdict) and not is_promising):
             return self._go_fine()
         before = model.projected
         errors = learn(model, window, verdict, self.aim, self._watch)[window.path.ends]
@@ -172,21 +187,22 @@ class Remedies:
             return Outcome.ACCEPT
         return Outcome.REPEAT
 
-    def _is_too_dear(self, window: Window, verdict: Verdict) -> bool:
-        model, size = self._model, self._model.joiner.size
+    def _is_too_dear(self, window: Window, verdict: Verdict, gained: int = 0) -> bool:
+        """Charge a window's work. A linear problem's functions last, and so are always worth it."""
+        model, steps, prices = self._model, len(window.states), self._prices
         if model.equations.is_affine:
             return model.projected.frame.added.count > _MOST_FUNCTIONS
-        sampled = model.sampler.rule is not None
-        step = min(window.system.mass.size**2 / (100 * size), 0.5) + (0.1 if sampled else 0.5)
-        step += 2 * (not model.equations.is_separable)
-        cost = (
-            step * len(window.states) + verdict.cost + self._jacobians_cost() + _FITTING * sampled
+        iterations = max(model.context.iterations - self._iterations, steps)
+        fittings, self._fittings = (
+            max(model.sampler.fittings - self._fittings, 0),
+            model.sampler.fittings,
         )
+        cost = iterations * prices.iteration + self._jacobians * prices.jacobian + verdict.cost
+        cost += fittings * prices.fitting + steps * (not model.equations.is_separable)
         # What made these steps dear would make fine ones dear too.
-        iterations = model.context.iterations - self._iterations
-        cost /= max((iterations + 2 * self._jacobians_cost()) / len(window.states), 1)
+        cost /= (iterations + 4 * self._jacobians) / steps
         # Each digit asked for makes a repetition more likely, and no less worth while.
-        return self.fallback.charge(cost / max(-math.log10(self._tol) - 1, 1))
+        return self.fallback.settle(cost / max(-math.log10(self._tol) - 1, 1), gained)
 
     def _shorten(self, window: Window, verdict: Verdict) -> Outcome:
         if (
@@ -240,9 +256,18 @@ class Remedies:
         """Relax after a window that has passed."""
         model, steps = self._model, len(window.states)
         self._errors.clear()
-        if model.multiscale is not None:
-            timeline = self._settings.timeline
-            self.fallback.accept(steps, (timeline.end - window.end.time) / (timeline.dt or 1e-300))
+        timeline = self._settings.timeline
+        if self.fallback.left > 0:
+            self.fallback.count_fine(
+                steps, (timeline.end - window.end.time) / (timeline.dt or 1e-300)
+            )
+        elif (
+            self._may_change_scheme
+            and not model.on_fine
+            and steps >= _SHORTEST_WINDOW
+            and self._is_too_dear(window, verdict, steps)
+        ):
+            self._go_fine()
         if steps >= self.length:
             self.length = min(2 * self.length, _LONGEST_WINDOW)
         if isinstance(self._pace, ChosenSteps) and verdict.worst(verdict.in_time) < self.aim / 10:

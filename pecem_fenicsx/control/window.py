@@ -35,6 +35,7 @@ class Window:
         start: The state before them, in that system's frame.
         potentials: F + G after each step, if the problem has an energy.
         splits: For each step, the integrator if that splits.
+        jacobians: How many they took, in a rehearsal.
         failure: Why the steps ended early.
     """
 
@@ -43,6 +44,7 @@ class Window:
     states: list[State] = field(default_factory=list)
     potentials: list[float] = field(default_factory=list)
     splits: list[Split | None] = field(default_factory=list)
+    jacobians: int = 0
     failure: PecemError | None = None
 
     @property
