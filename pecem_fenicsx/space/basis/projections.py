@@ -70,7 +70,8 @@ class ProjectionCache:
         if known := self.recognise(response):
             return known
         magnitudes = scipy.sparse.csr_array((abs(fine.data), fine.indices, fine.indptr), fine.shape)
-        rounding = 1e-13 * (magnitudes @ self.probe)
+        # A small cell's size is a difference of coordinates, and so has lost some digits.
+        rounding = 2e-12 * (magnitudes @ self.probe)
         symmetric = self._agree(response, self.probe @ fine, rounding)
         projection = Projection(fine, self._layout.project(self._basis, fine), symmetric)
         self._entries = [(response, rounding, projection), *self._entries[: _KEPT - 1]]
