@@ -6,10 +6,10 @@ import numpy as np
 
 from ..support.linalg import combine, row_dots
 from ..support.parallel import require, summed
+from ..support.products import Terms, product
 from ..support.solvers import LinearSolver
 from ..systems.joiner import Joiner
 from ..systems.projected import BOUNDARY_TOLERANCE, ProjectedSpace
-from .global_solver import Terms, product
 from .spans import Metric, leading, new_directions, principal_axes
 
 # Functions are handled so many at a time, to hold the memory down.
@@ -37,7 +37,8 @@ class Enrichment:
         coefficients[:, free] = solver.rows(
             space.restricted(product(self.metric, functions))[:, free]
         )
-        remainders = functions - space.prolonged(coefficients)
+        remainders = space.prolonged(-coefficients)
+        remainders += functions
         # The basis jumps a little between blocks. Scaled up, a jump would be a crack in the medium.
         for remainder in remainders:
             self._joiner.conforming(remainder)

@@ -8,13 +8,15 @@ Those *probes* measure what the estimate still misses, and are the next function
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..support.keys import uniform
 from ..support.linalg import row_dots
+from ..support.products import Terms
 from .error_basis import Batch, ErrorBasis
-from .global_solver import GlobalSolvers, Terms
+from .global_solver import GlobalSolvers
 from .linearisation import Linearisation
 from .residuals import Residuals
 from .window import Path
@@ -53,6 +55,8 @@ class ErrorEquation:
     def __post_init__(self) -> None:
         self.errors = self.inherited = np.zeros((len(self.path.times), 0))
         self.probed, self._focus = 0, int(self.judged[-1])
+        # The L2 norm of each last probe over its energy norm.
+        self._smoothness = np.zeros(_PROBES)
         self.solve()
 
     def solve(self) -> None:
@@ -97,17 +101,21 @@ class ErrorEquation:
         # Each round has time scales between those of the last ones.
         places = (np.arange(_PROBES - 1) + (0.5 + 0.618 * self.probed) % 1) / (_PROBES - 1)
         taus = short / 4 * (4 * long / short) ** places
-        taus = np.append(taus[self.probed % 3], taus)
-        weights = self._weights(taus)
-        loads = self.residuals.combined(weights)
-        self._add_response(loads, weights)
-        probes, shifts = np.empty(loads.shape), self._shifts(taus)
-        for shift in np.unique(shifts).tolist():
-            solver = self.solvers.near(self.linearisation.mean(shift))
-            probes[shifts == shift] = self.solvers.solve(solver, loads[shifts == shift])
-        self.probed += 1
-        batch = self.basis.batch(probes)
-        return batch, self._size(batch, loads, taus)
+        taus = np.insert(taus, self.probed % 3, taus[self.probed % 3])
+        emphasis = np.maximum(1 / self.scales[:, :1], self._smoothness / self.scales[:, 1:])
+        loads = self._leftovers(self._weights(taus, emphasis))
+        shifts = self._shifts(taus)
+        parts = np.split(loads, np.flatnonzero(np.diff(shifts)) + 1)
+        found = [
+            self.solvers.solve(self.solvers.near(self.linearisation.mean(shift)), part)
+            for shift, part in zip(dict.fromkeys(shifts.tolist()), parts, strict=True)
+        ]
+        batch = self.basis.batch(np.vstack(found) if len(found) > 1 else found[0])
+        norms = self._norms(batch, loads, taus)
+        self.probed, self._smoothness = self.probed + 1, norms[:, 1] / (norms[:, 0] + 1e-300)
+        # Whichever stage a probe has come from, its error there is at most this.
+        gains = 1 / (emphasis[self.judged, :, None] * self.scales[self.judged, None])
+        return batch, float((norms * gains.max(axis=0)).max())
 
     def _shifts(self, taus: np.ndarray) -> np.ndarray:
         """For each time scale, that of the solver which stands for it."""
@@ -117,35 +125,56 @@ class ErrorEquation:
         centres = short + (long - short) * (np.arange(count) + 0.5) / count
         return np.exp(centres[np.abs(np.log(taus)[:, None] - centres).argmin(axis=1)])
 
-    def _weights(self, taus: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _loudness(self) -> np.ndarray:
+        """The weight of each judged stage in a probe. Their squares add up to about three.
+
+        Among a thousand alike, one with data of its own would drown. So half of the weight goes by
+        the leverage of the data since the last judged stage.
+        """
+        features = self.residuals.features / self.scales[:, :1]
+        features = features / (np.linalg.norm(features, axis=0) + 1e-300)
+        directions, sizes, _ = np.linalg.svd(features, full_matrices=False)
+        leverages = (directions[:, sizes > 1e-6] ** 2).sum(axis=1) + 1e-300
+        shares = np.diff(leverages.cumsum()[self.judged], prepend=0.0)
+        return np.sqrt(np.minimum(1.5 * (1 / len(shares) + shares / shares.sum()), 1))
+
+    def _weights(self, taus: np.ndarray, emphasis: np.ndarray) -> np.ndarray:
         """How each stage acts on the judged ones, for an error that fades over each time scale.
 
-        The first probe is for the stage whose estimate has last changed most, the others for all.
+        One probe is for the stage whose estimate has last changed most, the others for all.
         """
-        judged, top = self.judged, self.scales[-1]
-        draws = np.arange(len(judged) * len(taus)) + self.probed * 1_000_003
+        draws = np.arange(len(self.judged) * len(taus)) + self.probed * 1_000_003
         weights = np.zeros((len(self.path.times), len(taus)))
-        weights[judged] = np.sign(uniform(draws) - 0.5).reshape(-1, len(taus))
-        weights /= np.sqrt(max(len(judged) / 3, 1))
-        weights[:, 0] = np.arange(len(weights)) == self._focus
-        weights *= (top / self.scales).max(axis=1, keepdims=True)
+        signs = np.sign(uniform(draws) - 0.5).reshape(-1, len(taus))
+        weights[self.judged] = signs * self._loudness[:, None]
+        weights[:, self.probed % 3] = np.arange(len(weights)) == self._focus
+        weights *= emphasis
         kept = taus / (taus + np.diff(self.path.times, prepend=self.path.start)[:, None])
         for stage in range(len(weights) - 1, 0, -1):
             weights[stage - 1] += kept[stage] * weights[stage]
         return (weights * (1 - kept)).T
 
-    def _add_response(self, loads: np.ndarray, weights: np.ndarray) -> None:
-        """Add the weighted sums of the equation's left side."""
-        errors = np.vstack([self.initial, self.errors])
-        for matrix, in_mass, in_stiffness in self.linearisation.parts() if len(self.basis) else ():
-            terms = self.path.rates(in_mass[:, None] * errors) + in_stiffness[:, None] * errors[1:]
-            for load, function in zip(
-                loads, (weights @ terms) @ self.basis.rows.array, strict=True
-            ):
-                load += matrix @ function
+    def _leftovers(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sums of what W leaves of the equation."""
+        combination, parts = self.residuals.combined(weights), self.linearisation.parts()
+        if len(self.basis):
+            errors = np.vstack([self.initial, self.errors])
+            terms = (
+                self.path.rates(p.in_mass[:, None] * errors) + p.in_stiffness[:, None] * errors[1:]
+                for p in parts
+            )
+            coefficients = [weights @ each for each in terms]
+            # A pass over W costs little more for two parts than for one.
+            for first in range(0, len(parts), 2):
+                pair = parts[first : first + 2]
+                functions = np.vstack(coefficients[first : first + 2]) @ self.basis.rows.array
+                for part, own in zip(pair, np.split(functions, len(pair)), strict=True):
+                    combination.add(part.matrix, own)
+        return combination.loads()
 
-    def _size(self, probes: Batch, loads: np.ndarray, taus: np.ndarray) -> float:
-        """That of the largest probe, each scaled to solve the equation of its own time scale."""
+    def _norms(self, probes: Batch, loads: np.ndarray, taus: np.ndarray) -> np.ndarray:
+        """Those of the probes, each scaled to solve the equation of its own time scale."""
         comm, squares = self.solvers.joiner.comm, dict[int, np.ndarray]()
 
         def square(terms: Terms) -> np.ndarray:
@@ -160,8 +189,7 @@ class ErrorEquation:
         )
         own = np.maximum(stiffness, 0) + np.abs(both - stiffness) / taus
         factors = np.abs(row_dots(comm, probes.functions, loads)) / (own + 1e-300)
-        norms = np.sqrt(np.abs([square(terms) for terms in self.norms])).T
-        return float((factors[:, None] * norms / self.scales[-1]).max())
+        return factors[:, None] * np.sqrt(np.abs([square(terms) for terms in self.norms])).T
 
     def misfit(self, stage: int) -> float:
         """The share of a stage's error that a better linearisation there could change."""

@@ -1,32 +1,20 @@
 """Solves with (J + M / tau) on the whole fine mesh, for the checks and the added functions."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import scipy.sparse
+from petsc4py import PETSc
 
 from ..support.errors import PecemError
 from ..support.linalg import Matrix
 from ..support.parallel import anywhere, summed
+from ..support.products import Terms
 from ..support.solvers import LinearSolver, Options, fine_defaults
 from ..systems.joiner import Joiner
-
-# A broken matrix, as a weighted sum.
-type Terms = Sequence[tuple[float, scipy.sparse.csr_array]]
 
 # Up to this many unknowns, factors and fine Jacobians are cheap enough to make whenever they help.
 _LARGEST_CHEAP = {1: 10**6, 2: 100_000, 3: 15_000}
 _MOST_KEPT = 4
-
-
-def product(terms: Terms, vectors: np.ndarray) -> np.ndarray:
-    """The matrix times each row."""
-    images, ((weight, first), *others) = np.empty(vectors.shape), terms
-    for image, vector in zip(images, vectors, strict=True):
-        np.multiply(first @ vector, weight, out=image)
-        for factor, matrix in others:
-            image += factor * (matrix @ vector)
-    return images
+# The residual at which a Krylov method stops, where only a direction and a size are wanted.
+ROUGH = 3e-2
 
 
 class GlobalSolvers:
@@ -45,25 +33,37 @@ class GlobalSolvers:
 
     def near(self, terms: Terms) -> LinearSolver:
         """A solver for about this matrix."""
-        comm, ones = self.joiner.comm, np.ones(terms[0][1].shape[0])
-        diagonal = self.joiner.summed(np.sum([w * m.diagonal() for w, m in terms], axis=0))
-        # Diffusion fills the diagonal, and hides there what acts on a constant.
-        sums = [weight * float((m @ ones).sum()) for weight, m in terms]
-        level = float(np.maximum(summed(comm, np.array(sums)), 0).sum())
-        slack = 3 if self.are_cheap else 20
-        for known, its_level, solver in self._kept:
+        (diagonal, level), slack = self._outline(terms), 3 if self.are_cheap else 20
+        for place, (known, its_level) in enumerate([entry[:2] for entry in self._kept]):
             apart = (np.abs(diagonal) > 3 * np.abs(known)) | (np.abs(known) > 3 * np.abs(diagonal))
-            off = comm.allreduce(int(apart.sum())) > (0 if self.are_cheap else self.joiner.size / 4)
+            count = self.joiner.comm.allreduce(int(apart.sum()))
+            off = count > (0 if self.are_cheap else self.joiner.size / 4)
             if not off and its_level / slack <= level <= its_level * slack:
-                return solver
+                return self._kept[place][2]
+        self.keep(terms)
+        return self.last
+
+    def _outline(self, terms: Terms) -> tuple[np.ndarray, float]:
+        """The diagonal, and what acts on a constant, which diffusion hides there."""
+        diagonal = self.joiner.summed(np.sum([w * m.diagonal() for w, m in terms], axis=0))
+        sums = summed(self.joiner.comm, np.array([w * m.data.sum() for w, m in terms]))
+        return diagonal, float(np.maximum(sums, 0).sum())
+
+    def keep(self, terms: Terms) -> None:
+        """Make a solver for this very matrix, in the place of the oldest."""
         del self._kept[: max(len(self._kept) + 1 - (_MOST_KEPT if self.are_cheap else 1), 0)]
-        self._kept.append((diagonal, level, self.exact(terms, 3e-2)))
+        PETSc.garbage_cleanup(self.joiner.comm)
+        self._kept.append((*self._outline(terms), self.exact(terms)))
+
+    @property
+    def last(self) -> LinearSolver:
+        """The one that was kept last."""
         return self._kept[-1][2]
 
-    def exact(self, terms: Terms, rtol: float) -> LinearSolver:
+    def exact(self, terms: Terms) -> LinearSolver:
         """A solver for the symmetric part, without any reaction that feeds errors."""
         matrix = self._definite(terms)
-        return LinearSolver(matrix, self.options, fine_defaults(matrix, self._dim, rtol))
+        return LinearSolver(matrix, self.options, fine_defaults(matrix, self._dim, ROUGH))
 
     def _definite(self, terms: Terms) -> Matrix:
         (weight, first), *others = terms
@@ -77,16 +77,18 @@ class GlobalSolvers:
         matrix.add_to_diagonal(np.maximum(-sums, 0) + 1e-14 * np.abs(diagonal) + (diagonal == 0))
         return matrix
 
-    def solve(self, solver: LinearSolver, loads: np.ndarray) -> np.ndarray:
+    def solve(self, solver: LinearSolver, loads: np.ndarray, rtol: float = ROUGH) -> np.ndarray:
         """The broken solutions for some broken loads, one a row."""
         joiner = self.joiner
-        found = solver.rows(np.array([joiner.summed(load) for load in loads]))
+        if self.options.get("ksp_rtol") is None:
+            solver.ksp.setTolerances(rtol=rtol)
+        found = solver.rows(joiner.summed(loads))
         if anywhere(joiner.comm, solver.failed or not np.isfinite(found).all()):
             raise GlobalSolveError(
                 "A solve on the whole mesh failed. Choose another solver with the petsc_options "
                 "global_ksp_type and global_pc_type."
             )
-        return np.array([joiner.copied(values) for values in found])
+        return joiner.copied(found)
 
 
 class GlobalSolveError(PecemError):

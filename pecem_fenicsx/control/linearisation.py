@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..support.products import Terms
 from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedSpace
-from .global_solver import Terms
 from .window import Path
 
 

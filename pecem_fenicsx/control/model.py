@@ -11,6 +11,7 @@ from ..problem.clock import Clock
 from ..schemes.base import Context, State
 from ..space.multiscale import MultiscaleSpace
 from ..support.parallel import anywhere
+from ..support.products import Terms
 from ..support.solvers import LinearSolver
 from ..systems.broken import BrokenSystem
 from ..systems.equations import Equations
@@ -21,7 +22,7 @@ from ..systems.rows import Rows
 from ..systems.system import Frame, System
 from .enrichment import Enrichment
 from .error_basis import ErrorBasis
-from .global_solver import GlobalSolvers, Terms
+from .global_solver import ROUGH, GlobalSolvers
 from .learnt import WORKSHOPS, Learnt, Workshop
 from .measure import Level, Measure, slowest_rate
 from .sampling.sampler import Sampler
@@ -178,10 +179,10 @@ class Model:
             short, long = self.time_scales
             mass = self.broken.mass
             terms: Terms = [*self.norms[0], (mass.factor / (short * long) ** 0.5, mass.of.fine)]
-            solver = self.solvers.near(terms)
+            solver, rtol = self.solvers.near(terms), ROUGH
         else:
-            terms, solver = enrichment.metric, self.solvers.exact(enrichment.metric, 1e-8)
-        enrichment.add_lifts(traces, terms, lambda loads: self.solvers.solve(solver, loads))
+            terms, solver, rtol = enrichment.metric, self.solvers.exact(enrichment.metric), 1e-8
+        enrichment.add_lifts(traces, terms, lambda loads: self.solvers.solve(solver, loads, rtol))
         self.use(enrichment.space)
 
     def adopt(self, position: Position) -> Position:

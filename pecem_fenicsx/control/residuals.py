@@ -11,6 +11,7 @@ import scipy.sparse
 
 from ..support.linalg import row_dots
 from ..support.parallel import summed
+from ..support.products import times
 from ..systems.joiner import Joiner
 from ..systems.projected import ProjectedSpace
 from .error_basis import ErrorBasis
@@ -19,63 +20,51 @@ from .spans import leading
 from .window import Path
 
 
-class Residuals(Protocol):
-    """The r_i, as broken loads."""
+class Combination:
+    """Some broken loads, kept as sum_k A_k y_k + b so that each matrix is applied only once."""
 
-    def combined(self, weights: np.ndarray) -> np.ndarray:
-        """sum_i w_i r_i for each row of weights."""
-
-    def moments(self, basis: ErrorBasis) -> np.ndarray:
-        """(r_i, w_j), indexed [i, j]."""
-
-
-class AffineResiduals:
-    """Those of a linear problem with separable data: exactly sum_k A_k R c_ik + sum_k s_ik b_k."""
-
-    def __init__(self, space: ProjectedSpace, joiner: Joiner, path: Path) -> None:
-        self._space, self._joiner, broken = space, joiner, space.broken
-        equations = broken.equations
-        factors = equations.factors([*equations.loads, *equations.operators], path.times)
-        self._loads = [broken.load(term) for term in equations.loads]
-        self._factors = factors[:, : len(self._loads)]
-        terms = [(broken.mass, path.rates(path.xs))]
-        for matrix, factor in zip(broken.operators, factors.T[len(self._loads) :], strict=True):
-            terms.append((matrix, factor[:, None] * path.xs[1:]))
+    def __init__(self, loads: np.ndarray) -> None:
+        self._loads = loads
         self._terms: dict[int, tuple[scipy.sparse.csr_array, np.ndarray]] = {}
-        for (factor, projection), coefficients in terms:
-            known = self._terms.get(id(projection), (None, 0))[1]
-            self._terms[id(projection)] = projection.fine, known + factor * coefficients
 
-    def combined(self, weights: np.ndarray) -> np.ndarray:
+    def add(self, matrix: scipy.sparse.csr_array, functions: np.ndarray) -> None:
+        """Add a matrix times a function to each."""
+        if (known := self._terms.setdefault(id(matrix), (matrix, functions))[1]) is not functions:
+            known += functions
+
+    def loads(self) -> np.ndarray:
+        """One a row."""
+        while self._terms:
+            self._loads += times(*self._terms.popitem()[1])
+        return self._loads
+
+
+class Residuals(Protocol):
+    """The r_i, as broken loads.
+
+    Attributes:
+        features: Numbers [i, feature] in which a stage with unusual data stands out.
+        space: That whose functions the moments are taken from, if they are.
+    """
+
+    features: np.ndarray
+    space: ProjectedSpace | None
+
+    def combined(self, weights: np.ndarray) -> Combination:
         """sum_i w_i r_i for each row of weights."""
-        coarse = np.vstack([weights @ coefficients for _, coefficients in self._terms.values()])
-        fine = self._space.prolonged(coarse).reshape(
-            len(self._terms), len(weights), self._space.pieces.size
-        )
-        sums = np.zeros(fine.shape[1:])
-        for total, factors, vectors in zip(
-            sums, weights @ self._factors, fine.swapaxes(0, 1), strict=True
-        ):
-            for (matrix, _), vector in zip(self._terms.values(), vectors, strict=True):
-                total += matrix @ self._joiner.conforming(vector)
-            for factor, load in zip(factors, self._loads, strict=True):
-                total += factor * load
-        return sums
 
     def moments(self, basis: ErrorBasis) -> np.ndarray:
-        """(r_i, w_j), indexed [i, j]."""
-        coarse = [c @ basis.against(self._space, matrix).T for matrix, c in self._terms.values()]
-        moments = summed(self._space.comm, np.sum(coarse, axis=0))
-        for factors, load in zip(self._factors.T, self._loads, strict=True):
-            moments += np.outer(factors, basis.moments(load[None])[0])
-        return moments
+        """(r_i, w_j), indexed [i, j]. The basis may only have grown since the last call."""
 
 
 class MarkedResiduals:
     """r_i = sum_m shares_im r_m, from the residuals of a few stages, the *marks*."""
 
+    space: ProjectedSpace | None = None
+
     def __init__(self, residuals: np.ndarray, shares: np.ndarray) -> None:
-        self._residuals, self._shares = residuals, shares
+        self._residuals, self.features = residuals, shares
+        self._moments = np.zeros((len(residuals), 0))
 
     @classmethod
     def of(
@@ -111,13 +100,56 @@ class MarkedResiduals:
                 residuals[first + number] = gain + broken.force(values[number])
         return cls(residuals, shares)
 
-    def combined(self, weights: np.ndarray) -> np.ndarray:
+    def combined(self, weights: np.ndarray) -> Combination:
         """sum_i w_i r_i for each row of weights."""
-        return (weights @ self._shares) @ self._residuals
+        return Combination((weights @ self.features) @ self._residuals)
 
     def moments(self, basis: ErrorBasis) -> np.ndarray:
         """(r_i, w_j), indexed [i, j]."""
-        return self._shares @ basis.moments(self._residuals)
+        new = basis.moments(self._residuals, self._moments.shape[1])
+        self._moments = np.hstack([self._moments, new])
+        return self.features @ self._moments
+
+
+class AffineResiduals:
+    """Those of a linear problem with separable data: exactly sum_k A_k R c_ik + sum_k s_ik b_k."""
+
+    space: ProjectedSpace | None
+
+    def __init__(self, space: ProjectedSpace, joiner: Joiner, path: Path) -> None:
+        self.space = self._space = space
+        self._joiner, broken, equations = joiner, space.broken, space.broken.equations
+        factors = equations.factors([*equations.loads, *equations.operators], path.times)
+        count = len(equations.loads)
+        loads = np.reshape([broken.load(t) for t in equations.loads], (count, space.pieces.size))
+        self._loads = MarkedResiduals(loads, factors[:, :count])
+        boundary = space.layout.gather(path.xs[1:, space.fixed].T).T
+        self.features = np.hstack([factors, boundary])
+        terms = [(broken.mass, path.rates(path.xs))]
+        for matrix, factor in zip(broken.operators, factors.T[count:], strict=True):
+            terms.append((matrix, factor[:, None] * path.xs[1:]))
+        self._terms: dict[int, tuple[scipy.sparse.csr_array, np.ndarray]] = {}
+        for (factor, projection), coefficients in terms:
+            known = self._terms.get(id(projection), (None, 0))[1]
+            self._terms[id(projection)] = projection.fine, known + factor * coefficients
+
+    def combined(self, weights: np.ndarray) -> Combination:
+        """sum_i w_i r_i for each row of weights."""
+        combination, (matrices, coefficients) = (
+            self._loads.combined(weights),
+            zip(*self._terms.values(), strict=True),
+        )
+        fine = self._space.prolonged(np.vstack([weights @ each for each in coefficients]))
+        for function in fine:
+            self._joiner.conforming(function)
+        for matrix, functions in zip(matrices, np.split(fine, len(matrices)), strict=True):
+            combination.add(matrix, functions)
+        return combination
+
+    def moments(self, basis: ErrorBasis) -> np.ndarray:
+        """(r_i, w_j), indexed [i, j]."""
+        coarse = [c @ basis.against(self._space, matrix).T for matrix, c in self._terms.values()]
+        return summed(self._space.comm, np.sum(coarse, axis=0)) + self._loads.moments(basis)
 
 
 def choose_marks(

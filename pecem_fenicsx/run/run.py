@@ -14,6 +14,7 @@ from ..control.learnt import Learnt
 from ..control.march import march
 from ..control.model import Model
 from ..control.remedies import Outcome, Remedies
+from ..control.responses import add_responses, has_responses
 from ..control.settings import DEFAULT_TOL, Settings, Space
 from ..control.stepping import ChosenSteps, GivenSteps
 from ..control.timeline import SLACK
@@ -182,7 +183,11 @@ class Run:
         if self.model.on_fine or (is_futile and not self._lacks_rule()):
             return
         self.position = self.model.adopt(self.position)
-        rehearse(self.model, self.position.state, self.tol, self.remedies.heed, self.watch)
+        if self.settings.tol is not None and has_responses(self.model) and (self.model.equations.is_unsteady or not self.model.solvers.are_cheap):
+            with self.watch.stage("corrections"):
+                add_responses(self.model, self.position.state, self.tol)
+        else:
+            rehearse(self.model, self.position.state, self.tol, self.remedies.heed, self.watch)
 
     def _step(self, until: float, is_due: Due) -> Window:
         model, remedies, pace = self.model, self.remedies, self.pace

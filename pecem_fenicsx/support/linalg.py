@@ -20,7 +20,7 @@ def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
 
 def row_dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The same for each pair of rows."""
-    return summed(comm, np.einsum("ij,ij->i", left, right))
+    return summed(comm, np.vecdot(left, right))
 
 
 def count(comm: MPI.Comm, mask: np.ndarray) -> int:

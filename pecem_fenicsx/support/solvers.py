@@ -178,12 +178,14 @@ class LinearSolver:
         if self.ksp.getType() != "preonly" or len(loads) < 2:
             return np.array([self(load) for load in loads]).reshape(loads.shape)
         sizes = ((loads.shape[1], self._matrix.size), (PETSc.DECIDE, len(loads)))
-        given = PETSc.Mat().createDense(sizes, comm=self._matrix.comm).setUp()
-        given.getDenseArray()[:] = loads.T
+        solutions = np.empty(loads.shape)
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self._matrix.comm).setUp()
+            for rows in (loads, solutions)
+        )
         given.assemble()
-        found = given.duplicate()
+        found.assemble()
         self.ksp.matSolve(given, found)
-        solutions = found.getDenseArray(readonly=True).T.copy()
         given.destroy()
         found.destroy()
         return solutions

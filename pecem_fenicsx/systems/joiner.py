@@ -1,5 +1,7 @@
 """Between a space's broken numbering and the free dofs of the fine mesh."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -8,6 +10,20 @@ from ..space.multiscale import MultiscaleSpace
 from ..support.linalg import Matrix
 from ..support.parallel import anywhere, lasting
 from .fine import as_function
+
+
+def _mapped(
+    apply: Callable[[PETSc.Vec, PETSc.Vec], None], x: PETSc.Vec, y: PETSc.Vec, vectors: np.ndarray
+) -> np.ndarray:
+    """What a PETSc product makes of each vector, with no copies on the way."""
+    images = np.empty((*vectors.shape[:-1], y.getLocalSize()))
+    for vector, image in zip(np.atleast_2d(vectors), np.atleast_2d(images), strict=True):
+        x.placeArray(vector)
+        y.placeArray(image)
+        apply(x, y)
+        x.resetArray()
+        y.resetArray()
+    return images
 
 
 class Joiner:
@@ -53,17 +69,13 @@ class Joiner:
         """Whether it leaves out just these dofs."""
         return not anywhere(self.comm, not np.array_equal(dead, self._dead))
 
-    def summed(self, load: np.ndarray) -> np.ndarray:
-        """P^T r."""
-        self._broken.array_w[:] = load
-        self._copies.multTranspose(self._broken, self._joined)
-        return self._joined.array_r.copy()
+    def summed(self, loads: np.ndarray) -> np.ndarray:
+        """P^T r, for one load or for each row."""
+        return _mapped(self._copies.multTranspose, self._broken, self._joined, loads)
 
     def copied(self, values: np.ndarray) -> np.ndarray:
-        """P u."""
-        self._joined.array_w[:] = values
-        self._copies.mult(self._joined, self._broken)
-        return self._broken.array_r.copy()
+        """P u, likewise."""
+        return _mapped(self._copies.mult, self._joined, self._broken, values)
 
     def conforming(self, broken: np.ndarray) -> np.ndarray:
         """Make the copies of each dof equal, as `joined` does, in place."""

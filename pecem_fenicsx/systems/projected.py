@@ -13,6 +13,7 @@ from ..space.basis.projections import Multiple, Projection
 from ..space.multiscale import MultiscaleSpace
 from ..support.linalg import Matrix, bordered, multiple
 from ..support.parallel import summed
+from ..support.products import times
 from .broken import BrokenSystem
 from .fine import as_function
 from .rows import Rows
@@ -110,7 +111,7 @@ class ProjectedFrame:
             fine, new = projection.fine, self.added.array[first:]
             for side, matrix in enumerate([fine] if projection.symmetric else [fine, fine.T]):
                 for start in range(0, len(new), 8):
-                    moments = self.basis.restrict(matrix @ new[start : start + 8].T)
+                    moments = self.basis.restrict(times(matrix, new[start : start + 8]).T)
                     borders[side:, first + start :][:, :8] = summed(layout.world, moments).T
             corner = borders[::-1, first:, self.basis.count : old_size]
             borders[:, :first, old_size:] = corner.transpose(0, 2, 1)

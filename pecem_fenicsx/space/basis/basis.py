@@ -170,7 +170,9 @@ class Basis:
         """R c for several c in one pass over the basis, one result a row."""
         coarse, fine = np.column_stack(vectors), np.empty((len(vectors), len(self.extra)))
         for local, own, rows in zip(self.vectors, self.by_piece(coarse), self.rows, strict=True):
-            fine[:, rows] = (local @ own + self.extra[rows] @ coarse[self.count :]).T
+            np.matmul(own.T, local.T, out=fine[:, rows])
+            if self.extra.shape[1]:
+                fine[:, rows] += coarse[self.count :].T @ self.extra[rows].T
         return fine
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
