@@ -181,9 +181,7 @@ def test_a_rough_space_in_3d(rough, walled):
     bcs = [side(V, 0, 0.0)] if walled else []
     solves, space = count_of("EPSSolve", lambda: pecem.build_space(V, kappa, bcs=bcs))
     assert space.options["route"] == "krylov" and solves == space.dim <= 24
-    # The default stops its solves very early. Carried on, the same modes give a far better space.
-    closer = pecem.build_space(V, kappa, bcs=bcs, petsc_options={"ksp_rtol": 0.01})
-    assert galerkin_error(closer, 1e-4) < 0.2 and galerkin_error(space, 1e-4) < 0.6
+    assert galerkin_error(space, 1e-4) < 0.2
     assert walled or distance_to_one(space) < 1e-10
 
 

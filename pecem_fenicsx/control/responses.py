@@ -24,8 +24,8 @@ from .spans import principal_axes
 _REACH, _MOST_SHIFTS = 20, 4
 _MOST_INPUTS, _MOST_BLOCKS = 24, 10
 # Shares of the tolerance: the change that a last block may make, the error that is worth a
-# function, and the residual of a Krylov method, which understates its error.
-_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 1, 1 / 40, 1 / 100
+# function, and the residual of an iterative solve.
+_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 2, 1 / 400, 1 / 20
 
 
 def has_responses(model: Model) -> bool:
@@ -116,7 +116,7 @@ class _Krylov:
         squares = summed(space.pieces.comm, squares) + self._gram(shifted, block, block).diagonal()
         scales = 1 / np.sqrt(np.abs(squares) + 1e-300)[:, None]
         found *= scales
-        lacking = self.enrichment.add(found, _WORTH_A_FUNCTION * min(accuracy, 1) / 10)
+        lacking = self.enrichment.add(found, _WORTH_A_FUNCTION * min(accuracy, 1))
         self._append(lacking + [self.enrichment.space.padded(x) for x in scales * block])
         return self._newest > 0
 

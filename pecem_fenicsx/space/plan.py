@@ -27,7 +27,8 @@ from .modes.auxiliary import Request
 # Past so many dofs, the default space is a rough one.
 LARGEST_EXACT = 30_000
 _REDUCED_FUNCTIONS, _KRYLOV_FUNCTIONS = 300, 16
-_ROUGH_RTOL = 0.4
+# Close enough for the space to be the same on any number of ranks.
+_ROUGH_RTOL = 1e-7
 _KSP_CHOICES = ("ksp_type", "pc_type")
 
 type Route = Literal["skeleton", "reduced", "krylov"]

@@ -23,6 +23,27 @@ _LARGEST_DIRECT = {1: 10**8, 2: 5_000_000, 3: 30_000}
 # On flat cells, incomplete Cholesky meets pivots near zero without this share of the diagonal.
 INCOMPLETE_SHIFT = 2e-3
 
+# Multigrid's defaults are for 2D. With these, flat cells and a high contrast take some two
+# iterations a digit, and the residual is as large as the error.
+_HYPRE = {"pc_type": "hypre"} | {
+    f"pc_hypre_boomeramg_{name}": value
+    for name, value in {
+        "strong_threshold": 0.7,
+        "coarsen_type": "HMIS",
+        "interp_type": "ext+i",
+        "P_max": 3,
+        "relax_type_down": "l1-Gauss-Seidel",
+        "relax_type_up": "backward-l1-Gauss-Seidel",
+        "no_CF": True,
+    }.items()
+}
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.05,
+    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_max_it": 1,
+}
+
 
 @cache
 def has_package(name: str) -> bool:
@@ -124,9 +145,7 @@ def fine_defaults(matrix: Matrix, dim: int, rtol: float) -> dict[str, object]:
     if factors_pay(matrix.size, dim):
         return direct_defaults(matrix, "cholesky", dim)
     krylov = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_norm_type": "natural", "ksp_max_it": 20_000}
-    if dim == 3:
-        return krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-    return krylov | {"pc_type": "hypre" if has_package("hypre") else "gamg"}
+    return krylov | (_HYPRE if has_package("hypre") else _GAMG)
 
 
 def beneath(options: Options, defaults: Settings) -> dict[str, object]:
@@ -136,7 +155,7 @@ def beneath(options: Options, defaults: Settings) -> dict[str, object]:
         return kept
     if chosen in ("lu", "cholesky"):
         return kept | {"ksp_type": "preonly"}
-    kept = {n: v for n, v in kept.items() if not n.startswith(("pc_", "sub_", "mat_", "redundant"))}
+    kept = {n: v for n, v in kept.items() if not n.startswith(("pc_", "mg_", "mat_", "redundant"))}
     if kept["ksp_type"] == "preonly":
         kept |= {"ksp_type": "gmres", "ksp_rtol": 1e-10}
     return kept

@@ -6,6 +6,9 @@ X = K^-1 B^T span V_H, and those of B_1 span V_H1. So, with no truncation,
     phi = X_1 (B_1 X_1)^-1,    zeta = X (B X)^-1 [0; I].
 
 K is never assembled. Its preconditioner is that of A plus the diagonal of s.
+
+Any W gives the same span, so a rough space takes none: K is A plus a little of that diagonal, which
+multigrid solves several times faster.
 """
 
 from collections.abc import Sequence
@@ -33,6 +36,7 @@ from .distributed import DistributedBasis, Scratch, block_diagonal, dense_matrix
 from .functions import Numbering
 
 _BATCH = 20_000
+_ROUGH_SHIFT = 1e-2
 _FACTOR_NAMES = ("pc_type", "sub_pc_type")
 
 
@@ -76,14 +80,16 @@ def by_krylov(
                 P = solving(assembling(block_diagonal(comm, stiffness)).ptap(copy))
             diagonal = solving(P.createVecLeft())
             diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
-            defaults = _defaults(pieces, P, request, rtol)
-            if "icc" in (defaults.get("sub_pc_type"), *map(request.petsc.get, _FACTOR_NAMES)):
+            if request.rough:
+                diagonal.scale(_ROUGH_SHIFT)
+            elif "icc" in map(request.petsc.get, _FACTOR_NAMES):
                 diagonal.axpy(INCOMPLETE_SHIFT, solving(P.getDiagonal()))
             P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             operator = _Penalised(P, diagonal.array_r, loads, energies * first)
             solving(operator.values)
             K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
-            X = _solutions(owned, K, P, loads, request.petsc, defaults, watch)
+            defaults = _defaults(pieces, P, request, rtol)
+            X = _solutions(P if request.rough else K, P, loads, request.petsc, defaults, watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
@@ -126,8 +132,6 @@ def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> 
 def _defaults(pieces: Pieces, P: PETSc.Mat, request: Request, rtol: float) -> Settings:
     """Conjugate gradients, with the preconditioner that suits a fine matrix of this size."""
     chosen = fine_defaults(Matrix(P, lasting(pieces.comm)), pieces.V.mesh.topology.dim, rtol)
-    if request.rough and chosen["pc_type"] == "bjacobi":
-        chosen |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 0}
     chosen = beneath(request.petsc, chosen)
     chosen |= {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 20_000, "ksp_norm_type": "natural"}
     if request.petsc.get("ksp_type") not in (None, "cg", "preonly"):
@@ -136,7 +140,6 @@ def _defaults(pieces: Pieces, P: PETSc.Mat, request: Request, rtol: float) -> Se
 
 
 def _solutions(
-    owned: OwnedBlocks,
     K: PETSc.Mat,
     P: PETSc.Mat,
     loads: PETSc.Mat,
@@ -153,8 +156,6 @@ def _solutions(
             # Even exact factors are only those of P.
             if ksp.getType() == PETSc.KSP.Type.PREONLY:
                 ksp.setType(PETSc.KSP.Type.CG)
-            if ksp.getPC().getType() == PETSc.PC.Type.ASM:
-                _use_blocks(ksp.getPC(), owned)
             ksp.setUp()
             ksp.setUpOnBlocks()
         for column in watch.over(range(X.shape[1]), "global solves"):
@@ -167,19 +168,6 @@ def _solutions(
                 )
             X[:, column] = x.array_r
     return X
-
-
-def _use_blocks(schwarz: PETSc.PC, owned: OwnedBlocks) -> None:
-    """Make the blocks its subdomains, so that even a rough solve is the same on any ranks."""
-    pieces = owned.pieces
-    numbers = pieces.V.dofmap.index_map.local_to_global(pieces.dofs)
-    totals = owned.collect(np.column_stack([numbers, np.ones(pieces.size)]))
-    subdomains = [
-        PETSc.IS().createGeneral((sums / copies).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        for sums, copies in (total.T for total in totals or [np.zeros((0, 2))])
-    ]
-    schwarz.setASMSortIndices(False)
-    schwarz.setASMLocalSubdomains(len(subdomains), subdomains)
 
 
 def _mend_constants(X: np.ndarray, coefficients: np.ndarray) -> None:
