@@ -71,6 +71,14 @@ class Stages:
         return self.change.array.copy()
 
     def solve(self, t, h, w):
+        if self._converges(t, h, w):
+            return
+        # A steep front defeats Newton's method, but the root moves smoothly with h.
+        self.u.x.array[:] = self.old.x.array
+        if not all(self._converges(t, h * share, w) for share in 2.0 ** np.linspace(-12, 0, 25)):
+            raise RuntimeError(f"The reference's Newton iteration fails at t = {t:g}.")
+
+    def _converges(self, t, h, w):
         # Just before t, so that a step which ends on a break sees the data of its own period.
         self.time.value, self.h.value, self.w.value = t * (1 - 1e-12), h, w
         self.update(float(self.time.value))
@@ -80,21 +88,21 @@ class Stages:
         if self.factored_for is None or abs(h / self.factored_for - 1) > 1e-9:
             self._factor()
         change = self._correction()
-        for _ in range(200):
+        for _ in range(40):
             size, start = abs(change).max(), u.copy()
             if size <= self.rtol * np.ptp(u) + 1e-14 * abs(u).max():
                 u -= change
-                return
+                return True
             u -= change
             following = self._correction()
             if abs(following).max() <= self.contraction * size:
                 change = following
             elif size <= 1e-8 * np.ptp(u):  # Rounding, amplified by the contrast, ends it.
-                return
+                return True
             else:
                 u[:] = start
                 change = self._damped_newton_step()
-        raise RuntimeError(f"The reference's Newton iteration fails at t = {t:g}.")
+        return False
 
     def _damped_newton_step(self):
         u = self.u.x.array

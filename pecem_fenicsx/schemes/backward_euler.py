@@ -34,8 +34,9 @@ class _Integrator:
         return state.after(increment, time, self._dt, motion)
 
     def local_error(self, before: State, after: State) -> np.ndarray:
-        bend = after.increment - before.increment * (self._dt / before.dt)
-        return self._solver.damped(bend / 2)
+        ratio, earlier = self._dt / before.dt, before.x - before.increment
+        terms = (1.0, after.x), (-1 - ratio, before.x), (ratio, earlier)
+        return self._solver.damped_difference(*terms) / 2
 
     def damped(self, error: np.ndarray) -> np.ndarray:
         return self._solver.damped(error)

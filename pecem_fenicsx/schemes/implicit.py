@@ -98,7 +98,20 @@ class ImplicitSolver:
         if self._snes is None:
             self._base = np.zeros(len(vector))
             self._create()
-        self._load.array_w[:] = (self._used.capacity @ vector)[self._unknown]
+        return self._response(self._used.capacity @ vector)
+
+    def damped_difference(self, *terms: tuple[float, np.ndarray]) -> np.ndarray:
+        """(M + dt J)^-1 sum_i w_i s(x_i), for weights that add up to zero.
+
+        When boundary values jump, u jumps beside them too, however short the step; s(u) does not.
+        """
+        if self._stores_linearly:
+            return self.damped(np.sum([weight * x for weight, x in terms], axis=0))
+        stored = self._system.stored
+        return self._response(np.sum([weight * stored(x) for weight, x in terms], axis=0))
+
+    def _response(self, load: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = load[self._unknown]
         self._ksp.solve(self._load, self._correction)
         return self._spread(self._correction.array_r / self._dt)
 

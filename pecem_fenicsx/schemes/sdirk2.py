@@ -48,7 +48,8 @@ class _Integrator:
 
     def local_error(self, before: State, after: State) -> np.ndarray:
         """The distance to a step of first order with the slope of the first stage."""
-        return self._solver.damped(after.increment - (after.inner[0].x - before.x) / _GAMMA)
+        terms = (1.0, after.x), (-1 / _GAMMA, after.inner[0].x), (_REACH, before.x)
+        return self._solver.damped_difference(*terms)
 
     def damped(self, error: np.ndarray) -> np.ndarray:
         return self._solver.damped(error)

@@ -142,15 +142,6 @@ class OwnedBlocks:
         touching = sum(self.comm.allgather(incidence.T @ incidence), scipy.sparse.eye_array(total))
         return scipy.sparse.csr_array(touching > 0)
 
-    def collect(self, broken: np.ndarray) -> list[np.ndarray]:
-        """Sum the rows of a broken array into one array for each owned block."""
-        arrived = self.pieces.to_owners(broken[rows] for rows in self.pieces.rows)
-        totals = [np.zeros((len(block.keys), *broken.shape[1:])) for block in self.blocks]
-        for block, total in zip(self.blocks, totals, strict=True):
-            for (_, places), (_, rows) in zip(block.sources, arrived[block.index], strict=True):
-                total[places] += rows
-        return totals
-
     def spread[T](self, contents: Iterable[tuple[np.ndarray, T]]) -> list[tuple[np.ndarray, T]]:
         """Give each piece its rows of its block's array, and whatever goes with them."""
         parcels = (
