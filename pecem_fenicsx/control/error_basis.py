@@ -26,11 +26,16 @@ class ErrorBasis:
     """Broken functions that are far from dependent, and their products with matrices.
 
     Each product is computed once: they are most of the work of a check.
+
+    Attributes:
+        gain: How many times their own size the last probes have changed an estimate by. A solver
+            for another time scale makes probes too small.
     """
 
     def __init__(self, joiner: Joiner, metric: Terms) -> None:
         self._joiner, self._comm, self._metric = joiner, joiner.comm, metric
         self.rows = Rows.none(metric[0][1].shape[0])
+        self.gain = 1.0
         self._grams: dict[int, tuple[scipy.sparse.csr_array, np.ndarray]] = {}
         self._against: dict[int, tuple[Rows, np.ndarray]] = {}
 

@@ -25,6 +25,8 @@ from .window import Path
 _PROBES = 8
 # One solver serves time scales that are up to this factor apart.
 _REACH_OF_A_SHIFT, _MOST_SHIFTS = 10, 3
+# Beyond this, what a round finds beside its probes' size is rounding.
+_MOST_GAIN = 10
 
 
 @dataclass
@@ -55,6 +57,7 @@ class ErrorEquation:
     def __post_init__(self) -> None:
         self.errors = self.inherited = np.zeros((len(self.path.times), 0))
         self.probed, self._focus = 0, int(self.judged[-1])
+        self._change = 0.0
         # The L2 norm of each last probe over its energy norm.
         self._smoothness = np.zeros(_PROBES)
         self.solve()
@@ -80,9 +83,16 @@ class ErrorEquation:
             loads[stage] = inverses[stage] @ (past / length + loads[stage])
             stored, earlier = masses[stage + 1] @ loads[stage], stored
         self.errors, self.inherited = loads[..., 0], loads[..., 1]
-        self._focus = int(
-            self.judged[self.measured(self.errors - before)[self.judged].max(axis=1).argmax()]
-        )
+        changes = self.measured(self.errors - before)[self.judged].max(axis=1)
+        self._focus, self._change = int(self.judged[changes.argmax()]), float(changes.max())
+
+    def grow(self, probes: Batch, left: float) -> float:
+        """Solve again with some probes in W. Returns `left`, corrected by what they have found."""
+        self.basis.extend(probes, self.residuals.space)
+        self.solve()
+        size = left / self.basis.gain
+        self.basis.gain = float(np.clip(self._change / (size + 1e-300), 1, _MOST_GAIN))
+        return size * self.basis.gain
 
     @property
     def worst_stage(self) -> int:
@@ -115,7 +125,7 @@ class ErrorEquation:
         self.probed, self._smoothness = self.probed + 1, norms[:, 1] / (norms[:, 0] + 1e-300)
         # Whichever stage a probe has come from, its error there is at most this.
         gains = 1 / (emphasis[self.judged, :, None] * self.scales[self.judged, None])
-        return batch, float((norms * gains.max(axis=0)).max())
+        return batch, self.basis.gain * float((norms * gains.max(axis=0)).max())
 
     def _shifts(self, taus: np.ndarray) -> np.ndarray:
         """For each time scale, that of the solver which stands for it."""

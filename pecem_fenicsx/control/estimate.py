@@ -146,9 +146,8 @@ class Estimator:
             )
             if left <= allowed and exact and len(equation.basis) and rounds is None and not fails:
                 return left
-            equation.basis.extend(probes, equation.residuals.space)
+            left = equation.grow(probes, left)
             del probes
-            equation.solve()
             if left <= allowed and exact:
                 return left
             if number >= _ROUNDS_TO_REJECT and fails:

@@ -22,17 +22,21 @@ from .spans import principal_axes
 
 # One tau serves time scales that are up to this factor apart.
 _REACH, _MOST_SHIFTS = 20, 4
-_MOST_INPUTS, _MOST_BLOCKS = 24, 10
+_MOST_INPUTS, _MOST_BLOCKS = 24, 12
 # Shares of the tolerance: the change that a last block may make, the error that is worth a
 # function, and the residual of an iterative solve.
-_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 2, 1 / 400, 1 / 20
+_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 1 / 2, 1 / 400, 1 / 20
 
 
 def has_responses(model: Model) -> bool:
-    """Whether the problem is of that form, with a symmetric A and a few s_k."""
-    equations, pairs = model.equations, zip(model.equations.operators, model.broken.operators)
-    steady = all(term.is_steady and matrix.of.symmetric for term, matrix in pairs)
-    return equations.is_affine and steady and len(equations.loads) <= _MOST_INPUTS
+    """Whether the problem is of that form, with a symmetric A and a few s_k, and gains by it."""
+    equations = model.equations
+    if not equations.is_affine or len(equations.loads) > _MOST_INPUTS:
+        return False
+    steady = all(term.is_steady for term in equations.operators)
+    symmetric = all(matrix.of.symmetric for matrix in model.broken.operators)
+    # With steady data on a small mesh, a rehearsal finds fewer functions, and as quickly.
+    return steady and symmetric and (equations.is_unsteady or not model.solvers.are_cheap)
 
 
 def add_responses(model: Model, start: State, tol: float) -> None:
@@ -93,14 +97,20 @@ class _Krylov:
         """A and M in the present space."""
         space = self.enrichment.space
         mass = space.matrix(self._broken.mass)
-        return combine([(0.0, mass), *((1.0, space.matrix(a)) for a in self._broken.operators)]), mass
+        return combine(
+            [(0.0, mass), *((1.0, space.matrix(a)) for a in self._broken.operators)]
+        ), mass
 
     def _gram(self, matrix: Matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return summed(self._comm, matrix.rows(left) @ right.T)
 
     def grow(self, accuracy: float) -> bool:
         """Make a block, to about a relative accuracy. Returns whether anything in it was new."""
-        space, solvers, is_first = self.enrichment.space, self._model.solvers, not len(self._vectors)
+        space, solvers, is_first = (
+            self.enrichment.space,
+            self._model.solvers,
+            not len(self._vectors),
+        )
         (stiffness, mass), free = self._matrices(), ~space.fixed
         last = self._vectors[len(self._vectors) - self._newest :]
         loads = space.restricted(self._inputs) if is_first else mass.rows(last)
@@ -110,7 +120,9 @@ class _Krylov:
         # The fine solve is only for what the space lacks of the block.
         stored = -block / self._tau if is_first else last - block / self._tau
         found = solvers.solve(
-            solvers.last, self._residuals(-block, stored, is_first), min(_RESIDUAL * accuracy, ROUGH)
+            solvers.last,
+            self._residuals(-block, stored, is_first),
+            min(_RESIDUAL * accuracy, ROUGH),
         )
         squares = np.vecdot(found, product(self.enrichment.metric, found))
         squares = summed(space.pieces.comm, squares) + self._gram(shifted, block, block).diagonal()

@@ -183,7 +183,7 @@ class Run:
         if self.model.on_fine or (is_futile and not self._lacks_rule()):
             return
         self.position = self.model.adopt(self.position)
-        if self.settings.tol is not None and has_responses(self.model) and (self.model.equations.is_unsteady or not self.model.solvers.are_cheap):
+        if self.settings.tol is not None and has_responses(self.model):
             with self.watch.stage("corrections"):
                 add_responses(self.model, self.position.state, self.tol)
         else:
