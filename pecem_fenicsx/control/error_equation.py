@@ -139,15 +139,18 @@ class ErrorEquation:
     def _loudness(self) -> np.ndarray:
         """The weight of each judged stage in a probe. Their squares add up to about three.
 
-        Among a thousand alike, one with data of its own would drown. So half of the weight goes by
-        the leverage of the data since the last judged stage.
+        Among a thousand alike, one with data of its own, or a small state, would drown. So most of
+        the weight goes by the leverage of the data since the last judged stage.
         """
         features = self.residuals.features / self.scales[:, :1]
         features = features / (np.linalg.norm(features, axis=0) + 1e-300)
         directions, sizes, _ = np.linalg.svd(features, full_matrices=False)
         leverages = (directions[:, sizes > 1e-6] ** 2).sum(axis=1) + 1e-300
         shares = np.diff(leverages.cumsum()[self.judged], prepend=0.0)
-        return np.sqrt(np.minimum(1.5 * (1 / len(shares) + shares / shares.sum()), 1))
+        shares /= shares.max()
+        # If squared errors go by the shares, the last term makes their sum as large as the largest.
+        squares = 1 / len(shares) + shares / shares.sum() + shares**2 / (shares**3).sum()
+        return np.sqrt(np.minimum(squares, 1))
 
     def _weights(self, taus: np.ndarray, emphasis: np.ndarray) -> np.ndarray:
         """How each stage acts on the judged ones, for an error that fades over each time scale.

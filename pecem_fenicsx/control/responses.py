@@ -6,6 +6,9 @@ With M u_t + A u = sum_k s_k(t) b_k, every solution lies near the rational Krylo
 
 if the tau_j cover the run's time scales. A dozen blocks Q_j do what hundreds of probes would, and
 they serve later runs with other s_k as well. The checks add anything that they still lack.
+
+In the place of M Q_j stands the residual of (A + M / tau) x = b_k in the blocks so far, for some
+other tau. That spans the same space, and mends what an inexact solver has left in them.
 """
 
 import numpy as np
@@ -25,7 +28,7 @@ _REACH, _MOST_SHIFTS = 20, 4
 _MOST_INPUTS, _MOST_BLOCKS = 24, 12
 # Shares of the tolerance: the change that a last block may make, the error that is worth a
 # function, and the residual of an iterative solve.
-_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 1 / 2, 1 / 400, 1 / 20
+_SETTLED, _WORTH_A_FUNCTION, _RESIDUAL = 1.5, 1 / 400, 1 / 20
 
 
 def has_responses(model: Model) -> bool:
@@ -46,14 +49,15 @@ def add_responses(model: Model, start: State, tol: float) -> None:
         return
     krylov, (short, long) = _Krylov(model, inputs), np.log(model.time_scales)
     count = int(np.clip(round((long - short) / np.log(_REACH)), 1, _MOST_SHIFTS))
-    edges = np.linspace(long, short, count + 1)
-    # Only one factor fits in memory, and the checks go on with the last: the middle one.
+    edges = np.linspace(short, long, count + 1)
+    # Only one factor fits in memory, and the checks go on with the last: the middle one. The
+    # shortest goes first, as what a solve leaves of it is small at the others too.
     for band in sorted(range(count), key=lambda n: -abs(2 * n + 1 - count)):
         taus = np.exp(np.linspace(edges[band], edges[band + 1], 5))
         krylov.shift_to(float(taus[2]))
         change = 1.0
         for _ in range(_MOST_BLOCKS):
-            if not (change > _SETTLED * tol and krylov.grow(tol / change)):
+            if not (change > _SETTLED * tol and krylov.grow(float(taus[3]), tol / change)):
                 break
             change = krylov.last_change(taus)
     model.use(krylov.enrichment.space)
@@ -104,26 +108,19 @@ class _Krylov:
     def _gram(self, matrix: Matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return summed(self._comm, matrix.rows(left) @ right.T)
 
-    def grow(self, accuracy: float) -> bool:
+    def grow(self, tau: float, accuracy: float) -> bool:
         """Make a block, to about a relative accuracy. Returns whether anything in it was new."""
-        space, solvers, is_first = (
-            self.enrichment.space,
-            self._model.solvers,
-            not len(self._vectors),
-        )
+        space, solvers = self.enrichment.space, self._model.solvers
         (stiffness, mass), free = self._matrices(), ~space.fixed
-        last = self._vectors[len(self._vectors) - self._newest :]
-        loads = space.restricted(self._inputs) if is_first else mass.rows(last)
-        shifted = combine([(1.0, stiffness), (1 / self._tau, mass)])
+        other, shifted = (combine([(1.0, stiffness), (1 / t, mass)]) for t in (tau, self._tau))
+        known = np.linalg.solve(self._gram(other, self._vectors, self._vectors), self._moments)
+        known = known.T @ self._vectors
+        loads = space.restricted(self._inputs) - other.rows(known)
         block = np.zeros(loads.shape)
         block[:, free] = LinearSolver(shifted.on(free)).rows(loads[:, free])
         # The fine solve is only for what the space lacks of the block.
-        stored = -block / self._tau if is_first else last - block / self._tau
-        found = solvers.solve(
-            solvers.last,
-            self._residuals(-block, stored, is_first),
-            min(_RESIDUAL * accuracy, ROUGH),
-        )
+        residuals = self._inputs - self._forces(known + block, known / tau + block / self._tau)
+        found = solvers.solve(solvers.last, residuals, min(_RESIDUAL * accuracy, ROUGH))
         squares = np.vecdot(found, product(self.enrichment.metric, found))
         squares = summed(space.pieces.comm, squares) + self._gram(shifted, block, block).diagonal()
         scales = 1 / np.sqrt(np.abs(squares) + 1e-300)[:, None]
@@ -132,8 +129,8 @@ class _Krylov:
         self._append(lacking + [self.enrichment.space.padded(x) for x in scales * block])
         return self._newest > 0
 
-    def _residuals(self, diffused: np.ndarray, stored: np.ndarray, is_first: bool) -> np.ndarray:
-        """A x + M y on the fine mesh, with the b_k for the first block."""
+    def _forces(self, diffused: np.ndarray, stored: np.ndarray) -> np.ndarray:
+        """A x + M y on the fine mesh."""
         mass, count = self._broken.mass, len(stored)
         fine = self.enrichment.space.prolonged(np.vstack([diffused, mass.factor * stored]))
         for function in fine:
@@ -141,7 +138,7 @@ class _Krylov:
         loads = times(mass.of.fine, fine[count:])
         if self._stiffness:
             loads += product(self._stiffness, fine[:count])
-        return loads + self._inputs if is_first else loads
+        return loads
 
     def _append(self, block: np.ndarray) -> None:
         """Keep its new directions, orthonormal in M."""
