@@ -36,17 +36,20 @@ class Stages:
         residual += sum(terms[name] for name in "fg" if name in terms)
         self.residual, self.jacobian = fem.form(residual), fem.form(ufl.derivative(residual, u))
         self.matrix = petsc.create_matrix(self.jacobian)
+        self.large = self.matrix.getSize()[0] > 50_000
+        self.symmetric = not {"f", "g"} & set(terms)
+        # Large problems are only judged to about a percent, and their factors are dear.
+        self.rtol, self.contraction = (1e-6, 0.5) if self.large else (1e-10, 0.1)
+        self.load, self.change = self.matrix.createVecs()
+        self._new_solver()
+
+    def _new_solver(self):
         self.ksp = PETSc.KSP().create(MPI.COMM_SELF)
         self.ksp.setType("preonly")
-        large = self.matrix.getSize()[0] > 50_000
-        symmetric = not {"f", "g"} & set(terms)
-        self.ksp.getPC().setType("cholesky" if large and symmetric else "lu")
-        if large:
+        self.ksp.getPC().setType("cholesky" if self.large and self.symmetric else "lu")
+        if self.large:
             self.ksp.getPC().setFactorSolverType("mumps")
-        # Large problems are only judged to about a percent, and their factors are dear.
-        self.rtol, self.contraction = (1e-6, 0.5) if large else (1e-10, 0.1)
         self.ksp.setOperators(self.matrix)
-        self.load, self.change = self.matrix.createVecs()
         self.factored_for = None
 
     def _factor(self):
@@ -75,6 +78,7 @@ class Stages:
             return
         # A steep front defeats Newton's method, but the root moves smoothly with h.
         self.u.x.array[:] = self.old.x.array
+        self._new_solver()
         if not all(self._converges(t, h * share, w) for share in 2.0 ** np.linspace(-12, 0, 25)):
             raise RuntimeError(f"The reference's Newton iteration fails at t = {t:g}.")
 
@@ -90,6 +94,8 @@ class Stages:
         change = self._correction()
         for _ in range(40):
             size, start = abs(change).max(), u.copy()
+            if not np.isfinite(size):
+                return False
             if size <= self.rtol * np.ptp(u) + 1e-14 * abs(u).max():
                 u -= change
                 return True

@@ -117,19 +117,21 @@ class ImplicitSolver:
 
     def _solve(self, base: np.ndarray, known: np.ndarray, guess: np.ndarray) -> None:
         self._base, self._known = base, known
-        if self._snes is None:
-            self._create()
         reasons = []
         for strategy in _STRATEGIES[: 1 if self._linear else None]:
+            if self._snes is None:
+                self._create()
             self._strategy = strategy
             known_before = self._context.linearisations
-            if self._run(guess):
+            if (reason := self._run(guess)) > 0:
                 if self._context.linearisations == known_before or self._goes_downhill():
                     return
                 self._stale = True
                 raise DivergenceError("Newton's method found a solution on another branch")
             self._stale = not self._linear
-            reasons.append(self._snes.getConvergedReason())
+            reasons.append(reason)
+            if self._context.linearisations > known_before:
+                self._context.latest = None
         # A line search steps back from NaN, and then reports only that it got nowhere.
         undefined = _REASONS.DIVERGED_FUNCTION_NANORINF
         reason = undefined if undefined in reasons else reasons[-1]
@@ -145,7 +147,8 @@ class ImplicitSolver:
         pushed = (gain / self._dt + force + self._known) * self._unknown
         return dot(self._system.comm, increment, pushed) <= _ROUNDING**2 * self._yardstick()
 
-    def _run(self, guess: np.ndarray) -> bool:
+    def _run(self, guess: np.ndarray) -> int:
+        """SNES's reason for stopping."""
         snes, strategy = self._snes, self._strategy
         if self._linear:
             self._x.zeroEntries()
@@ -164,16 +167,17 @@ class ImplicitSolver:
             # With snes_error_if_not_converged, PETSc would end the run at a first attempt.
             if snes.getConvergedReason() >= 0 and self._ksp.getConvergedReason() >= 0:
                 raise
-            self._create()
-            self._snes.setConvergedReason(
-                min(snes.getConvergedReason(), 0) or _REASONS.DIVERGED_LINEAR_SOLVE
-            )
-            return False
+            self._snes = None
+            return min(snes.getConvergedReason(), 0) or _REASONS.DIVERGED_LINEAR_SOLVE
+        # A factorisation that has failed once fails with every later matrix too.
+        if anywhere(self._system.comm, bool(self._ksp.getPC().getFailedReason())):
+            self._snes = None
+            return min(snes.getConvergedReason(), 0) or _REASONS.DIVERGED_LINEAR_SOLVE
         iterations = snes.getIterationNumber()
         self._context.iterations += iterations
         self._spare += max(iterations - 1, 0)
         self._stale |= self._spare > _SPARE_ITERATIONS
-        return snes.getConvergedReason() > 0
+        return snes.getConvergedReason()
 
     def _create(self) -> None:
         options, system = self._options, self._system
