@@ -36,6 +36,7 @@ class Model:
 
     Attributes:
         on_fine: Whether the fine system is the one to step.
+        is_closed: Whether a multiscale space has no Dirichlet boundary.
         projected: The multiscale space with its added functions, if there is such a space.
     """
 
@@ -80,8 +81,8 @@ class Model:
                 self.workshop = WORKSHOPS[space]
             self.sampler.rule = learnt.rule if self.sampler.is_on else None
         self.projected = ProjectedSpace(self.broken, frame)
-        closed = not anywhere(self.broken.comm, space.fixed.any())
-        if closed and self.adds_functions and frame.added.count == 0:
+        self.is_closed = not anywhere(self.broken.comm, space.fixed.any())
+        if self.is_closed and self.adds_functions and frame.added.count == 0:
             enrichment = self.enrichment()
             enrichment.add_constant()
             self.use(enrichment.space)

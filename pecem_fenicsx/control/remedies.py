@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..schemes.base import Scheme
+from ..schemes.base import Context, Scheme
 from ..support.errors import PecemError, UnstableStepError
 from ..support.progress import Progress
 from .fallback import Fallback, Prices
@@ -26,8 +26,10 @@ _MANY_FUNCTIONS = 160
 _MOST_FUNCTIONS = 640
 # Past this many Jacobians in a window, keeping the split stable costs more than it saves.
 _DEAR_SPLIT = 8
-# One repetition usually mends an error below this, and so is always granted.
+# One repetition usually mends an error below this.
 _NEAR = 0.1
+# The share of the tolerance that unfinished Newton iterations may add up to.
+_UNFINISHED = 1 / 50
 
 
 class Outcome(Enum):
@@ -73,10 +75,23 @@ class Remedies:
         """Choose the space for the next window."""
         model = self._model
         model.on_fine = model.multiscale is None or self.fallback.left > 0
+        model.context.tolerance = self._newton_tolerance()
         self._linearisations, self._iterations = (
             model.context.linearisations,
             model.context.iterations,
         )
+
+    def _newton_tolerance(self) -> float:
+        """Fine steps that stand in for the small space need only the digits that tol asks for.
+
+        A reaction may amplify what they leave, and a closed domain must keep its mass.
+        """
+        model, settings = self._model, self._settings
+        stands_in = model.on_fine and model.multiscale is not None
+        if not stands_in or settings.chooses_steps or model.is_closed:
+            return Context.tolerance
+        share = _UNFINISHED * (settings.timeline.dt or 0) / settings.outlook
+        return max(Context.tolerance, share * self.aim * ("g" not in model.equations.nonlinear))
 
     def is_full(self, window: Window, most_marks: int) -> bool:
         """Whether a window has as many steps as should be checked at once."""
@@ -110,6 +125,9 @@ class Remedies:
         model, end = self._model, self._settings.timeline.end
         if not self._may_change_scheme:
             return bool(rehearsal.states)
+        if "f" in model.equations.nonlinear and not model.solvers.are_cheap:
+            # The lag of such a flux often fails a window, which costs more than a split can save.
+            self.implicit_until = math.inf
         if rehearsal.end.time < min(end, rehearsal.start.time + self._settings.outlook):
             self.length = _SHORT_WINDOW
         cost = (
@@ -117,7 +135,9 @@ class Remedies:
         )
         # Fine steps of such a problem take a few iterations each.
         is_hard = rehearsal.failure is not None or rehearsal.jacobians > len(rehearsal.states)
-        if is_hard and self.fallback.settle(cost / 4, 0):
+        # A first step that fails here would fail again.
+        is_stuck = not rehearsal.states and self._settings.timeline.dt is not None
+        if is_hard and (self.fallback.settle(cost / 4, 0) or is_stuck):
             self._go_fine()
             return False
         if rehearsal.states and not model.equations.is_affine:
@@ -168,11 +188,10 @@ class Remedies:
         model, forced = self._model, not self._settings.may_lag_less
         if model.on_fine or (forced and stalled):
             return Outcome.ACCEPT
-        is_promising = len(self._errors) == 1 and verdict.worst() < _NEAR
         if stalled and model.sampler.rule is not None:
             model.sampler.stop()
             self._errors.clear()
-        elif stalled or (not forced and self._is_too_dear(window, verdict) and not is_promising):
+        elif stalled or (not forced and self._is_too_dear(window, verdict) and not self._is_near):
             return self._go_fine()
         before = model.projected
         errors = learn(model, window, verdict, self.aim, self._watch)[window.path.ends]
@@ -186,6 +205,12 @@ class Remedies:
         elif forced and model.projected.frame is before.frame:
             return Outcome.ACCEPT
         return Outcome.REPEAT
+
+    @property
+    def _is_near(self) -> bool:
+        """Whether one more repetition should pass, by how much the last one gained."""
+        *earlier, last = self._errors
+        return last**2 < PASS * self.aim * earlier[-1] if earlier else last < _NEAR
 
     def _is_too_dear(self, window: Window, verdict: Verdict, gained: int = 0) -> bool:
         """Charge a window's work. A linear problem's functions last, and so are always worth it."""

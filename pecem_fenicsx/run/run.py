@@ -9,10 +9,11 @@ import numpy as np
 
 from ..control.check import Checker
 from ..control.events import Events
-from ..control.learning import learn, rehearse
+from ..control.learning import learn
 from ..control.learnt import Learnt
 from ..control.march import march
 from ..control.model import Model
+from ..control.rehearsal import rehearse
 from ..control.remedies import Outcome, Remedies
 from ..control.responses import add_responses, has_responses
 from ..control.settings import DEFAULT_TOL, Settings, Space

@@ -1,0 +1,100 @@
+"""A few large steps over the whole run. They teach as much as a rejected window, for less."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..schemes.backward_euler import BackwardEuler
+from ..schemes.base import Context, State
+from ..support.progress import Progress
+from .check import Checker
+from .learning import (
+    MANY_SAMPLES,
+    SAMPLING,
+    SAMPLING_AT_FIRST,
+    add_errors,
+    corrected_states,
+    fit_rule,
+)
+from .march import march
+from .model import Model
+from .sampling.snapshots import Sample
+from .stepping import GivenSteps, Integrators
+from .timeline import Timeline
+from .window import Position, Window
+
+# Errors above this share of the tolerance become functions.
+_WORTH_A_FUNCTION = 1 / 2000
+_FEW_SAMPLES = 6
+# A rehearsal gives up early.
+_PATIENCE, _MOST_REHEARSALS = 12, 3
+# A flux that is not linear shows its true residual only near the true state. With an error above
+# the first, the rehearsal is repeated. Above the second, a linear error equation means nothing.
+_FAR, _BEYOND_LINEAR = 0.05, 1.0
+# The steps as shares of the run, and how many of each. Transients are fast at first.
+_STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
+_CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
+
+
+def rehearse(
+    model: Model, start: State, tol: float, heed: Callable[[Window], bool], watch: Progress
+) -> None:
+    """Add the functions, and fit the rule, that a rehearsal calls for, unless `heed` says no."""
+    checker, saves = Checker(model), model.settings.timeline.saves
+    most = MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
+    for _ in range(_MOST_REHEARSALS):
+        with watch.stage("corrections"), np.errstate(all="ignore"):
+            start = start.mapped(model.projected.padded)
+            window = _large_steps(model, start)
+            if not heed(window):
+                return
+            model.sampler.forget_states()
+            first = (start.time + min([*saves[saves > start.time], window.end.time])) / 2
+            judged = [state.time >= first or model.settings.every_step for state in window.states]
+            verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
+            floor, rounds = tol * _WORTH_A_FUNCTION, 3 if model.solvers.are_cheap else 1
+            if model.adds_functions:
+                checker.estimator.estimate(window, verdict, None, tol, floor, rounds=rounds)
+            distance = verdict.worst() if "f" in model.equations.nonlinear else 0.0
+            exact = _add_fine_states(model, start) if distance > _BEYOND_LINEAR else []
+            samples = exact or corrected_states(
+                model, window, verdict.marks, add_errors(model, window, verdict, floor)
+            )
+        with watch.stage("training"):
+            aim = tol * (SAMPLING if distance > _FAR else SAMPLING_AT_FIRST)
+            fit_rule(model, samples, start, aim, len(exact) or most)
+        if exact or distance <= _FAR or window.failure is not None:
+            return
+
+
+def _large_steps(model: Model, start: State) -> Window:
+    timeline = model.settings.timeline
+    span = min(model.settings.outlook, timeline.end - start.time)
+    plan = _CHANGING_DATA if model.equations.is_unsteady else _STEADY_DATA
+    lengths = [max(share * span, timeline.dt or 0) for share, count in plan for _ in range(count)]
+    times = start.time + np.cumsum(lengths)
+    end = min(start.time + span, timeline.end)
+    pace = GivenSteps(Timeline(start.time, end, span, marks=times[times < end - lengths[0] / 2]))
+    pace.cuts = False
+    context = Context(tolerance=1e-3 if model.on_fine else 1e-5, patience=_PATIENCE)
+
+    def is_full(_: Window) -> bool:
+        return context.linearisations > (4 if model.on_fine else 2) * len(times)
+
+    steps = Integrators(model.system, context)
+    window = march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
+    window.jacobians = context.linearisations
+    return window
+
+
+def _add_fine_states(model: Model, start: State) -> list[Sample]:
+    """Take the large steps on the fine space, and add their states to the small one."""
+    model.on_fine = True
+    try:
+        window = _large_steps(model, model.adopt(Position(start, model.projected.frame)).state)
+    finally:
+        model.on_fine = False
+    return [
+        Sample(state.time, model.adopt(Position(state, model.fine_frame)).state.x)
+        for state in window.states
+    ]
