@@ -45,13 +45,41 @@ def test_a_schedule_and_a_later_one_with_a_new_well():
     space = setting.space()
     first = judged(setting, scheduled(setting), space, **SCHEDULE)
     again = judged(setting, scheduled(setting, 1), space, reuse=first, **SCHEDULE)
-    assert first.stats.rejected > again.stats.rejected == 0
+    assert again.stats.rejected == 0
+    assert again.stats.corrections == first.stats.corrections > 0
     setting.source.interpolate(lambda x: well(x, (0.8, 0.15)))
     moved = judged(setting, scheduled(setting, 2), space, reuse=first, **SCHEDULE)
     assert moved.stats.corrections > first.stats.corrections
     assert moved.stats.fine_steps == 0
     with pytest.raises(pecem.InputError, match="another space"):
         pecem.solve(setting.problem(), setting.V, reuse=first, **SCHEDULE)
+
+
+@pytest.mark.parametrize("are_cheap", [True, False])
+def test_a_new_well_that_flows_in_one_period_of_many(are_cheap, monkeypatch):
+    if not are_cheap:
+        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+    setting = model(source=well)
+    space, terms = setting.space(), scheduled(setting)
+    times = {"t_end": 0.04, "dt": 5e-4, "save_at": np.arange(1, 81) * 5e-4}
+    first = judged(setting, terms, space, **times)
+    t, other = fem.Constant(setting.V.mesh, 0.0), setting.source.copy()
+    other.interpolate(lambda x: well(x, (0.8, 0.15)))
+    terms["G"] -= ufl.conditional(abs(t - 0.03) < 1e-4, 0.1, 0) * other * setting.u * ufl.dx
+    judged(setting, terms | {"time": t}, space, reuse=first, **times)
+
+
+@pytest.mark.parametrize("are_cheap", [True, False])
+def test_a_stiffness_that_starts_from_nothing_needs_no_fine_steps(are_cheap, monkeypatch):
+    if not are_cheap:
+        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+    setting = model(source=lambda x: 20 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    u = setting.u
+    # Plain Newton, which judges, needs a stiffness that is not quite zero.
+    F = setting.kappa * (1e-10 + ufl.inner(ufl.grad(u), ufl.grad(u))) ** 1.5 / 3 * ufl.dx(degree=2)
+    terms = {"F": F, "G": -setting.source * u * ufl.dx, "bcs": setting.bcs}
+    solution = judged(setting, terms, t_end=0.05, dt=5e-4, save_at=[0.005, 0.02])
+    assert solution.stats.fine_steps == 0
 
 
 def test_an_offset_changes_nothing():

@@ -95,6 +95,11 @@ class ErrorEquation:
         return size * self.basis.gain
 
     @property
+    def worst(self) -> float:
+        """The largest error of a judged stage."""
+        return float(self.measured(self.errors)[self.judged].max())
+
+    @property
     def worst_stage(self) -> int:
         """The judged stage with the largest error."""
         return int(self.judged[self.measured(self.errors)[self.judged].max(axis=1).argmax()])

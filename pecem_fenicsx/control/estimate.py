@@ -69,13 +69,17 @@ class Estimator:
             verdict.marks, verdict.cost = chosen[0], len(chosen[0])
         try:
             equation = verdict.equation = self._equation(window, residuals, judged, scales, carried)
+            before = np.inf
             if rounds is None and "f" in model.equations.nonlinear:
                 # Probes are worth little until the stiffness is about right.
                 self._converge(equation, verdict, tol, missed, rounds=1)
-                verdict.is_sure = True
+                verdict.is_sure, before = True, equation.worst
                 self._relinearise(equation, verdict, tol)
             left = self._converge(equation, verdict, tol, missed, rounds)
-            while rounds is None and verdict.is_sure and self._is_in_doubt(equation, verdict, tol):
+            while rounds is None and verdict.is_sure and not _clearly_fails(equation, before, tol):
+                before = equation.worst
+                if not self._relinearise(equation, verdict, tol):
+                    break
                 left = self._converge(equation, verdict, tol, missed, rounds)
         except (np.linalg.LinAlgError, GlobalSolveError):
             # The linearisation at a poor state may be singular; that of a linear problem is not.
@@ -155,12 +159,6 @@ class Estimator:
         verdict.is_sure = False
         return left
 
-    def _is_in_doubt(self, equation: ErrorEquation, verdict: Verdict, tol: float) -> bool:
-        """Whether a better linearisation has been found. A clear failure needs none."""
-        worst = equation.measured(equation.errors)[equation.judged].max()
-        is_clear = worst > 2 * tol and len(equation.linearisation.nodes) > 1
-        return not is_clear and self._relinearise(equation, verdict, tol)
-
     def _relinearise(self, equation: ErrorEquation, verdict: Verdict, tol: float) -> bool:
         """Add nodes where the linearisation is off. Returns whether there were any."""
         linearisation, last = equation.linearisation, len(equation.path.times) - 1
@@ -168,9 +166,10 @@ class Estimator:
             return False
         ends = sorted({0, last, *(stage for stage in linearisation.nodes if stage >= 0)})
         middles = [(first + second) // 2 for first, second in pairwise(ends)]
-        stages = sorted({*ends, *middles, equation.worst_stage} - set(linearisation.nodes))
-        if not equation.solvers.are_cheap:
-            stages = sorted({*middles, equation.worst_stage} - set(linearisation.nodes))
+        # A stiffness changes most at first, and one taken from later on can hide an early error.
+        tested = {*middles, equation.worst_stage, int(equation.judged[0])}
+        tested.update(ends if equation.solvers.are_cheap else ())
+        stages = sorted(tested - set(linearisation.nodes))
         errors = equation.measured(equation.errors).max(axis=1)
         # Nothing is lost where the error is small even if the linearisation is all wrong.
         stages = [stage for stage in stages if errors[stage] > tol / 30]
@@ -185,3 +184,9 @@ class Estimator:
             linearisation.add_node(stage)
         equation.solve()
         return bool(off.any())
+
+
+def _clearly_fails(equation: ErrorEquation, before: float, tol: float) -> bool:
+    """Whether more nodes would hardly save a window, whose error was `before` without the last."""
+    hope = min(2 * tol, max(before, PASS * tol))
+    return equation.worst > hope and len(equation.linearisation.nodes) > 1

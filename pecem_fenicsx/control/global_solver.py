@@ -31,6 +31,10 @@ class GlobalSolvers:
         self.are_cheap = joiner.size <= _LARGEST_CHEAP[dim]
         self._kept: list[tuple[np.ndarray, float, LinearSolver]] = []
 
+    def forget(self) -> None:
+        """Drop the kept solvers."""
+        self._kept.clear()
+
     def near(self, terms: Terms) -> LinearSolver:
         """A solver for about this matrix."""
         (diagonal, level), slack = self._outline(terms), 3 if self.are_cheap else 20

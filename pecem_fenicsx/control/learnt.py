@@ -24,6 +24,11 @@ class Workshop:
     basis: ErrorBasis | None = None
     node: Node | None = None
 
+    def forget_linearisation(self) -> None:
+        """Drop all that was made at states which have proved far off."""
+        self.basis = self.node = None
+        self.solvers.forget()
+
 
 # A sweep may keep all its solutions, so a space holds only the workshop of its latest run.
 WORKSHOPS: WeakKeyDictionary[MultiscaleSpace, Workshop] = WeakKeyDictionary()

@@ -33,6 +33,8 @@ _PATIENCE, _MOST_REHEARSALS = 12, 3
 _FAR, _BEYOND_LINEAR = 0.05, 1.0
 # The steps as shares of the run, and how many of each. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
+# Where each step needs new factors anyway, the lengths grow evenly.
+_STEADY_DATA_FINE = tuple((1.5**n / 256, 1) for n in range(12))
 _CHANGING_DATA = ((1 / 512, 2), (7 / 256, 1), (1 / 32, 31))
 
 
@@ -45,7 +47,7 @@ def rehearse(
     for _ in range(_MOST_REHEARSALS):
         with watch.stage("corrections"), np.errstate(all="ignore"):
             start = start.mapped(model.projected.padded)
-            window = _large_steps(model, start)
+            window = _large_steps(model, start, 1e-5)
             if not heed(window):
                 return
             model.sampler.forget_states()
@@ -56,7 +58,7 @@ def rehearse(
             if model.adds_functions:
                 checker.estimator.estimate(window, verdict, None, tol, floor, rounds=rounds)
             distance = verdict.worst() if "f" in model.equations.nonlinear else 0.0
-            exact = _add_fine_states(model, start) if distance > _BEYOND_LINEAR else []
+            exact = _add_fine_states(model, start, tol) if distance > _BEYOND_LINEAR else []
             samples = exact or corrected_states(
                 model, window, verdict.marks, add_errors(model, window, verdict, floor)
             )
@@ -67,16 +69,17 @@ def rehearse(
             return
 
 
-def _large_steps(model: Model, start: State) -> Window:
+def _large_steps(model: Model, start: State, tolerance: float) -> Window:
     timeline = model.settings.timeline
     span = min(model.settings.outlook, timeline.end - start.time)
-    plan = _CHANGING_DATA if model.equations.is_unsteady else _STEADY_DATA
+    steady = _STEADY_DATA_FINE if model.on_fine else _STEADY_DATA
+    plan = _CHANGING_DATA if model.equations.is_unsteady else steady
     lengths = [max(share * span, timeline.dt or 0) for share, count in plan for _ in range(count)]
     times = start.time + np.cumsum(lengths)
     end = min(start.time + span, timeline.end)
     pace = GivenSteps(Timeline(start.time, end, span, marks=times[times < end - lengths[0] / 2]))
     pace.cuts = False
-    context = Context(tolerance=1e-3 if model.on_fine else 1e-5, patience=_PATIENCE)
+    context = Context(tolerance=tolerance, patience=_PATIENCE)
 
     def is_full(_: Window) -> bool:
         return context.linearisations > (4 if model.on_fine else 2) * len(times)
@@ -87,11 +90,13 @@ def _large_steps(model: Model, start: State) -> Window:
     return window
 
 
-def _add_fine_states(model: Model, start: State) -> list[Sample]:
+def _add_fine_states(model: Model, start: State, tol: float) -> list[Sample]:
     """Take the large steps on the fine space, and add their states to the small one."""
+    model.workshop.forget_linearisation()
     model.on_fine = True
     try:
-        window = _large_steps(model, model.adopt(Position(start, model.projected.frame)).state)
+        start = model.adopt(Position(start, model.projected.frame)).state
+        window = _large_steps(model, start, tol / 3)
     finally:
         model.on_fine = False
     return [

@@ -165,6 +165,6 @@ class _Krylov:
             response = np.linalg.solve(matrix, self._moments)
             change = response.copy()
             change[:old] -= np.linalg.solve(matrix[:old, :old], self._moments[:old])
-            squares = [np.abs(np.vecdot(x, energy @ x, axis=0)) for x in (change, response)]
+            squares = [np.abs(np.vecdot(x.T, (energy @ x).T)) for x in (change, response)]
             worst = max(worst, float(np.sqrt(squares[0] / (squares[1] + 1e-300)).max()))
         return min(worst, 1.0)
