@@ -66,13 +66,15 @@ def test_a_sampled_p_laplacian_keeps_its_tolerance(setting, space):
 @pytest.mark.parametrize("tol", [1e-3, None])
 def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, tol, monkeypatch):
     problem, fit = problem_of("conductivity", setting), Sampler.fit
-    full = pecem.solve(problem, space, **TIMES, tol=tol, sampling=None, save_at=[0.03])
+    # Unchecked runs are alike only if they add no functions of their own.
+    options = TIMES | {"tol": tol, "correct_source": tol is not None, "save_at": [0.03]}
+    full = pecem.solve(problem, space, sampling=None, **options)
 
     def poorly_at_first(self, space, samples, start, *aims):
         fit(self, space, samples, start, *(aims if self.fittings else (0.03, 1)))
 
     monkeypatch.setattr(Sampler, "fit", poorly_at_first)
-    sampled = pecem.solve(problem, space, **TIMES, tol=tol, save_at=[0.03])
+    sampled = pecem.solve(problem, space, **options)
     assert sampled.stats.retrainings > 0
     assert len(sampled.speed) == 101
     assert pecem.relative_errors(sampled.at(0.03), full.at(0.03), setting.kappa)[1] < (tol or 1e-4)

@@ -59,6 +59,30 @@ def test_a_soil_that_saturates():
     assert (solution.u.x.array > 0).sum() > 2 * 17
 
 
+def wetted_sand(conductivity, cells):
+    """Haverkamp's laws. As they are written, the storage falls again where u > 0."""
+    V = square(cells)
+    setting = model(V, values=conductivity, bcs=[side(V, 0, -20.7)])
+    u, v = setting.u, ufl.TestFunction(V)
+    u.x.array[:] = -61.5
+    water = 0.075 + 0.212 * 1.611e6 / (1.611e6 + abs(u) ** 3.96)
+    share = 1.175e6 / (1.175e6 + abs(u) ** 4.74)
+    f = setting.kappa * share * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
+    return pecem.Problem(u, f=f, storage=water, bcs=setting.bcs), V
+
+
+def test_a_singular_jacobian_in_the_first_step_does_not_spoil_the_others():
+    solution = pecem.solve(*wetted_sand(6e-6 / channels(1e2), 48), t_end=18.0, dt=1.8)
+    assert np.diff(solution.step_times) == pytest.approx([1.8] * 10)
+    assert solution.u.x.array.max() == pytest.approx(-20.7)
+
+
+def test_a_front_that_overshoots_into_a_falling_storage_is_a_warning():
+    with pytest.warns(pecem.PecemWarning, match="storage falls.*lumped=True"):
+        solution = pecem.solve(*wetted_sand(6e-5 / channels(1e2), 24), t_end=3.6, dt=1.8)
+    assert solution.u.x.array.max() > 0
+
+
 def test_a_linear_storage_is_a_capacity():
     setting = model()
     porosity = pecem.cell_field(setting.V.mesh, [[0.1, 0.3], [0.2, 0.4]])

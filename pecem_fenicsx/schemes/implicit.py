@@ -13,6 +13,7 @@ from ..support.solvers import beneath, configured, direct_defaults, fine_default
 from ..systems.fine import FineSpace
 from ..systems.system import System
 from .base import Context, Linearisation
+from .monotony import watch_storage
 
 # A correction that has stopped shrinking at this size is rounding, which the contrast amplifies.
 _ROUNDING = 1e-5
@@ -124,8 +125,11 @@ class ImplicitSolver:
             self._strategy = strategy
             known_before = self._context.linearisations
             if (reason := self._run(guess)) > 0:
-                if self._context.linearisations == known_before or self._goes_downhill():
+                if self._context.linearisations == known_before:
                     return
+                if self._goes_downhill():
+                    x = base + self._spread(self._x.array_r)
+                    return watch_storage(self._system, self._used.capacity, x, self._context)
                 self._stale = True
                 raise DivergenceError("Newton's method found a solution on another branch")
             self._stale = not self._linear
