@@ -69,17 +69,9 @@ class Estimator:
             verdict.marks, verdict.cost = chosen[0], len(chosen[0])
         try:
             equation = verdict.equation = self._equation(window, residuals, judged, scales, carried)
-            before = np.inf
-            if rounds is None and "f" in model.equations.nonlinear:
-                # Probes are worth little until the stiffness is about right.
-                self._converge(equation, verdict, tol, missed, rounds=1)
-                verdict.is_sure, before = True, equation.worst
-                self._relinearise(equation, verdict, tol)
-            left = self._converge(equation, verdict, tol, missed, rounds)
-            while rounds is None and verdict.is_sure and not _clearly_fails(equation, before, tol):
-                before = equation.worst
-                if not self._relinearise(equation, verdict, tol):
-                    break
+            if rounds is None:
+                left = self._settle(equation, verdict, tol, missed)
+            else:
                 left = self._converge(equation, verdict, tol, missed, rounds)
         except (np.linalg.LinAlgError, GlobalSolveError):
             # The linearisation at a poor state may be singular; that of a linear problem is not.
@@ -125,6 +117,25 @@ class Estimator:
             path, residuals, linearisation, basis, model.solvers,
             judged, scales, model.norms, model.time_scales, initial,
         )  # fmt: skip
+
+    def _settle(
+        self, equation: ErrorEquation, verdict: Verdict, tol: float, missed: float
+    ) -> float:
+        """Improve W and the linearisation in turns. Returns the size of the last probes."""
+        before = np.inf
+        if "f" in self._model.equations.nonlinear:
+            # Probes are worth little until the stiffness is about right.
+            left = self._converge(equation, verdict, tol, missed, rounds=1)
+            sufficed, verdict.is_sure, before = verdict.is_sure, True, equation.worst
+            if not self._relinearise(equation, verdict, tol) and sufficed:
+                return left
+        while True:
+            left = self._converge(equation, verdict, tol, missed, None)
+            if not verdict.is_sure or _clearly_fails(equation, before, tol):
+                return left
+            before = equation.worst
+            if not self._relinearise(equation, verdict, tol):
+                return left
 
     def _converge(
         self,

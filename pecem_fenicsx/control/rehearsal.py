@@ -54,10 +54,13 @@ def rehearse(
             first = (start.time + min([*saves[saves > start.time], window.end.time])) / 2
             judged = [state.time >= first or model.settings.every_step for state in window.states]
             verdict = checker.blank(window, np.zeros(2), np.flatnonzero(judged))
-            floor, rounds = tol * _WORTH_A_FUNCTION, 3 if model.solvers.are_cheap else 1
+            floor, is_flux = tol * _WORTH_A_FUNCTION, "f" in model.equations.nonlinear
             if model.adds_functions:
-                checker.estimator.estimate(window, verdict, None, tol, floor, rounds=rounds)
-            distance = verdict.worst() if "f" in model.equations.nonlinear else 0.0
+                # Dear probes stop at the tolerance, and a flux is better served by a repetition.
+                is_dear = not model.solvers.are_cheap
+                missed, rounds = 2 * tol if is_dear else floor, 1 if is_dear and is_flux else 3
+                checker.estimator.estimate(window, verdict, None, tol, missed, rounds=rounds)
+            distance = verdict.worst() if is_flux else 0.0
             exact = _add_fine_states(model, start, tol) if distance > _BEYOND_LINEAR else []
             samples = exact or corrected_states(
                 model, window, verdict.marks, add_errors(model, window, verdict, floor)
