@@ -85,11 +85,12 @@ def by_krylov(
             elif "icc" in map(request.petsc.get, _FACTOR_NAMES):
                 diagonal.axpy(INCOMPLETE_SHIFT, solving(P.getDiagonal()))
             P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            operator = _Penalised(P, diagonal.array_r, loads, energies * first)
-            solving(operator.values)
-            K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
-            defaults = _defaults(pieces, P, request, rtol)
-            X = _solutions(P if request.rough else K, P, loads, request.petsc, defaults, watch)
+            K = P
+            if not request.rough:
+                operator = _Penalised(P, diagonal.array_r, loads, energies * first)
+                solving(operator.values)
+                K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
+            X = _solutions(K, P, loads, request.petsc, _defaults(pieces, P, request, rtol), watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
