@@ -13,6 +13,7 @@ import accuracy
 import growth
 import own_fine
 import races
+import soils
 import speed
 import tolerance
 from harness import MissingData, say
@@ -22,7 +23,7 @@ import pecem_fenicsx as pecem
 LISTED = [races.races, races.first_runs, races.curves, races.crossover]
 LISTED += [tolerance.table, accuracy.nine_cases, accuracy.spe10_layers, accuracy.whole_schedule]
 LISTED += [own_fine.fronts, own_fine.nonlinear, own_fine.flow, own_fine.recording]
-LISTED += [speed.per_step, speed.saved_space, growth.scaling]
+LISTED += [soils.soils, speed.per_step, speed.saved_space, growth.scaling]
 LISTED += [races.race_references, tolerance.table_references, own_fine.hard_references]
 LISTED += [accuracy.accuracy_references]
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in LISTED}
