@@ -82,6 +82,16 @@ def test_a_stiffness_that_starts_from_nothing_needs_no_fine_steps(are_cheap, mon
     assert solution.stats.fine_steps == 0
 
 
+def test_a_wetting_front_states_its_error_where_fine_solves_are_dear(monkeypatch):
+    monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+    V = square()
+    setting = model(V, values=1e-2 * channels(1e2), bcs=[side(V, 0, 1.0)])
+    setting.u.interpolate(lambda x: 1.0 * np.isclose(x[0], 0))
+    flux = ufl.exp(3 * setting.u) * ufl.inner(ufl.grad(setting.u), ufl.grad(ufl.TestFunction(V)))
+    terms = {"f": setting.kappa * flux * ufl.dx(degree=2), "bcs": setting.bcs}
+    judged(setting, terms, tol=1e-3, t_end=0.05, dt=5e-4, save_at=[0.005, 0.02])
+
+
 def test_an_offset_changes_nothing():
     V, signals = square(), []
     for offset in (0.0, 2e7):

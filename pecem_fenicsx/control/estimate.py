@@ -155,10 +155,7 @@ class Estimator:
             # W is the remedy of a window that fails, and should then leave the next check little.
             leeway = typical / (3 * MISSED * tol) if equation.solvers.are_cheap else 2
             allowed = missed * (1 if fails and typical > tol / 2 else np.clip(leeway, 1, 3))
-            # Where it is cheap, even a small error is stated to within a factor.
-            exact = (
-                left <= max(errors[-1] / 2, 1e-7) or number > 2 or not equation.solvers.are_cheap
-            )
+            exact = left <= self._resolution(equation, errors, tol) or number > 2
             if left <= allowed and exact and len(equation.basis) and rounds is None and not fails:
                 return left
             left = equation.grow(probes, left)
@@ -170,6 +167,13 @@ class Estimator:
         verdict.is_sure = False
         return left
 
+    def _resolution(self, equation: ErrorEquation, errors: np.ndarray, tol: float) -> float:
+        """The size of probes at which errors are stated to within a factor of two."""
+        if equation.solvers.are_cheap:
+            return max(errors[-1] / 2, 1e-7)
+        # The probes of a linear problem are as large as the error that they leave at its worst.
+        return max((errors.max() if self._model.equations.is_affine else errors[-1]) / 2, tol / 20)
+
     def _relinearise(self, equation: ErrorEquation, verdict: Verdict, tol: float) -> bool:
         """Add nodes where the linearisation is off. Returns whether there were any."""
         linearisation, last = equation.linearisation, len(equation.path.times) - 1
@@ -178,8 +182,7 @@ class Estimator:
         ends = sorted({0, last, *(stage for stage in linearisation.nodes if stage >= 0)})
         middles = [(first + second) // 2 for first, second in pairwise(ends)]
         # A stiffness changes most at first, and one taken from later on can hide an early error.
-        tested = {*middles, equation.worst_stage, int(equation.judged[0])}
-        tested.update(ends if equation.solvers.are_cheap else ())
+        tested = {*ends, *middles, equation.worst_stage, int(equation.judged[0])}
         stages = sorted(tested - set(linearisation.nodes))
         errors = equation.measured(equation.errors).max(axis=1)
         # Nothing is lost where the error is small even if the linearisation is all wrong.
