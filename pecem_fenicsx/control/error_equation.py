@@ -121,8 +121,9 @@ class ErrorEquation:
         loads = self._leftovers(self._weights(taus, emphasis))
         shifts = self._shifts(taus)
         parts = np.split(loads, np.flatnonzero(np.diff(shifts)) + 1)
+        moves = any(node.stiffness is not None for node in self.linearisation.nodes.values())
         found = [
-            self.solvers.solve(self.solvers.near(self.linearisation.mean(shift)), part)
+            self.solvers.solve(self.solvers.near(self.linearisation.mean(shift), moves), part)
             for shift, part in zip(dict.fromkeys(shifts.tolist()), parts, strict=True)
         ]
         batch = self.basis.batch(np.vstack(found) if len(found) > 1 else found[0])

@@ -35,13 +35,13 @@ class GlobalSolvers:
         """Drop the kept solvers."""
         self._kept.clear()
 
-    def near(self, terms: Terms) -> LinearSolver:
-        """A solver for about this matrix."""
+    def near(self, terms: Terms, moves: bool = False) -> LinearSolver:
+        """A solver for about this matrix. One that `moves` with u may differ in a few channels."""
         (diagonal, level), slack = self._outline(terms), 3 if self.are_cheap else 20
         for place, (known, its_level) in enumerate([entry[:2] for entry in self._kept]):
             apart = (np.abs(diagonal) > 3 * np.abs(known)) | (np.abs(known) > 3 * np.abs(diagonal))
             count = self.joiner.comm.allreduce(int(apart.sum()))
-            off = count > (0 if self.are_cheap else self.joiner.size / 4)
+            off = count > (0 if self.are_cheap else self.joiner.size / (100 if moves else 4))
             if not off and its_level / slack <= level <= its_level * slack:
                 return self._kept[place][2]
         self.keep(terms)

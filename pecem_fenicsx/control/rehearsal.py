@@ -28,9 +28,8 @@ _WORTH_A_FUNCTION = 1 / 2000
 _FEW_SAMPLES = 6
 # A rehearsal gives up early.
 _PATIENCE, _MOST_REHEARSALS = 12, 3
-# A flux that is not linear shows its true residual only near the true state. With an error above
-# the first, the rehearsal is repeated. Above the second, a linear error equation means nothing.
-_FAR, _BEYOND_LINEAR = 0.05, 1.0
+# Above this error, a linear error equation means nothing.
+_BEYOND_LINEAR = 1.0
 # The steps as shares of the run, and how many of each. Transients are fast at first.
 _STEADY_DATA = ((1 / 512, 2), (3 / 256, 1), (7 / 128, 2), (1 / 8, 7))
 # Where each step needs new factors anyway, the lengths grow evenly.
@@ -44,6 +43,7 @@ def rehearse(
     """Add the functions, and fit the rule, that a rehearsal calls for, unless `heed` says no."""
     checker, saves = Checker(model), model.settings.timeline.saves
     most = MANY_SAMPLES if model.equations.is_unsteady else _FEW_SAMPLES
+    before = 1.0
     for _ in range(_MOST_REHEARSALS):
         with watch.stage("corrections"), np.errstate(all="ignore"):
             start = start.mapped(model.projected.padded)
@@ -65,10 +65,12 @@ def rehearse(
             samples = exact or corrected_states(
                 model, window, verdict.marks, add_errors(model, window, verdict, floor)
             )
+        # Such a flux shows its true residual only near the true state, so the errors fall by turns.
+        is_far, before = distance**2 > tol * before, distance
         with watch.stage("training"):
-            aim = tol * (SAMPLING if distance > _FAR else SAMPLING_AT_FIRST)
+            aim = tol * (SAMPLING if is_far else SAMPLING_AT_FIRST)
             fit_rule(model, samples, start, aim, len(exact) or most)
-        if exact or distance <= _FAR or window.failure is not None:
+        if exact or not is_far or window.failure is not None:
             return
 
 
@@ -87,7 +89,7 @@ def _large_steps(model: Model, start: State, tolerance: float) -> Window:
     def is_full(_: Window) -> bool:
         return context.linearisations > (4 if model.on_fine else 2) * len(times)
 
-    steps = Integrators(model.system, context)
+    steps = Integrators(model.system, context, 2 if model.on_fine else None)
     window = march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
     window.jacobians = context.linearisations
     return window

@@ -24,12 +24,12 @@ _THRESHOLD = 1.5
 class Integrators:
     """A system's integrators, by scheme and step length."""
 
-    def __init__(self, system: System, context: Context) -> None:
+    def __init__(self, system: System, context: Context, room: int | None = None) -> None:
         self.system, self._context = system, context
         self._kept: list[tuple[Scheme, float, Integrator]] = []
         size = system.mass.size
         entries = 3 * size**2 if system.mass.is_dense else 150 * size
-        self._room = int(np.clip(_ENTRIES_KEPT / entries, 2, _MOST_KEPT))
+        self._room = room or int(np.clip(_ENTRIES_KEPT / entries, 2, _MOST_KEPT))
 
     @property
     def is_forced(self) -> bool:

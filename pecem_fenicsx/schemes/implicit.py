@@ -3,12 +3,14 @@
 import weakref
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..support.errors import DivergenceError
 from ..support.linalg import Matrix, combine, dot
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, summed
 from ..support.solvers import beneath, configured, direct_defaults, fine_defaults
 from ..systems.fine import FineSpace
 from ..systems.system import System
@@ -24,6 +26,8 @@ _LARGEST_DIRECT = 600_000
 _STALL = 6
 # About what a new Jacobian costs, in iterations.
 _SPARE_ITERATIONS = 30
+# A clipped correction moves no value by more than this share of u's range.
+_LONGEST_CORRECTION = 0.2
 _REASONS, _SEARCH = PETSc.SNES.ConvergedReason, PETSc.SNESLineSearch.Type
 
 
@@ -31,12 +35,13 @@ class _Strategy(NamedTuple):
     keeps_jacobian: bool
     line_search: str
     iterations: int
+    clips: bool = False
 
 
 # Tried in turn. The first is the fast one, and the only one that starts from the prediction.
 _STRATEGIES = (
     _Strategy(True, _SEARCH.NONE, 15),
-    _Strategy(False, _SEARCH.NONE, 30),
+    _Strategy(False, _SEARCH.NONE, 30, clips=True),
     _Strategy(False, _SEARCH.BT, 40),
 )
 
@@ -55,6 +60,7 @@ class ImplicitSolver:
         self._dt, self._context, self._options = dt, context, context.options
         self._stores_linearly = system.equations.stores_linearly
         self._linear = self._stores_linearly and system.is_linear(parts)
+        self._is_fine = isinstance(system.space, FineSpace)
         self._snes: PETSc.SNES = None
         self._stale, self._spare, self._strategy = False, 0, _STRATEGIES[0]
 
@@ -197,6 +203,8 @@ class ImplicitSolver:
         if not self._linear:
             snes.setConvergenceTest(lambda *arguments: weak._test(*arguments))
         self._chooses_search = options.get("snes_linesearch_type") is None
+        if self._chooses_search and not self._stores_linearly and self._is_fine:
+            snes.setLineSearchPreCheck(lambda *arguments: weak._clip(*arguments))
         self._most = int(options.get("snes_max_it") or 0)
         self._defaults = beneath(options, self._linear_defaults()) | {
             "snes_type": "ksponly" if self._linear else "newtonls",
@@ -208,11 +216,7 @@ class ImplicitSolver:
 
     def _linear_defaults(self) -> dict[str, object]:
         matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
-        if (
-            not isinstance(self._system.space, FineSpace)
-            or dim < 3
-            or matrix.size <= _LARGEST_DIRECT
-        ):
+        if not self._is_fine or dim < 3 or matrix.size <= _LARGEST_DIRECT:
             return direct_defaults(matrix, dim=dim)
         if self._linear and matrix.is_symmetric():
             return fine_defaults(matrix, dim, self._context.tolerance)
@@ -243,6 +247,16 @@ class ImplicitSolver:
             total = gain / self._dt + force
         residual.array_w[:] = (total + self._known)[self._unknown]
 
+    def _clip(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
+        """Where the storage is flat, as in dry soil, Newton's method would throw u far out."""
+        if not self._strategy.clips:
+            return False
+        u, comm = self._base + self._spread(x.array_r), self._system.comm
+        ends = np.array([u.max(initial=-np.inf), (-u).max(initial=-np.inf)])
+        most = _LONGEST_CORRECTION * summed(comm, ends, MPI.MAX).sum() or np.inf
+        correction.array[:] = correction.array_r.clip(-most, most)
+        return True
+
     def _shared(self) -> Linearisation | None:
         latest = self._context.latest
         fits = latest is not None and latest.system is self._system and latest.parts == self._parts
@@ -272,7 +286,7 @@ class ImplicitSolver:
         known = self._jacobian
         self._factor(self._base + self._spread(x.array_r), anew)
         # In the same matrix, the ordering and the symbolic factors serve again.
-        known.assign(self._jacobian, same_pattern=isinstance(self._system.space, FineSpace))
+        known.assign(self._jacobian, same_pattern=self._is_fine)
         self._jacobian = known
         with self._options.applied(self._defaults):
             self._set_up()
