@@ -77,10 +77,18 @@ def test_a_singular_jacobian_in_the_first_step_does_not_spoil_the_others():
     assert solution.u.x.array.max() == pytest.approx(-20.7)
 
 
-def test_a_front_that_overshoots_into_a_falling_storage_is_a_warning():
-    with pytest.warns(pecem.PecemWarning, match="storage falls.*lumped=True"):
-        solution = pecem.solve(*wetted_sand(6e-5 / channels(1e2), 24), t_end=3.6, dt=1.8)
-    assert solution.u.x.array.max() > 0
+@pytest.mark.parametrize("conductivity", [6e-5, 1e-3])
+def test_newton_is_not_thrown_past_saturation_by_a_dry_soil(conductivity):
+    solution = pecem.solve(*wetted_sand(conductivity / channels(1e2), 24), t_end=3.6, dt=1.8)
+    assert solution.u.x.array.max() == pytest.approx(-20.7)
+
+
+def test_a_storage_that_falls_at_the_values_reached_is_a_warning():
+    V = square(8)
+    setting = model(V, values=np.ones((1, 1)), bcs=[side(V, 0, 3.0)])
+    problem = setting.problem(G=None, storage=ufl.sin(setting.u))
+    with pytest.warns(pecem.PecemWarning, match="storage falls as u rises"):
+        pecem.solve(problem, V, t_end=2.0, dt=1.0)
 
 
 def test_a_linear_storage_is_a_capacity():
