@@ -18,12 +18,12 @@ def well(x, centre=(0.31, 0.6)):
     return 1e3 * (np.hypot(x[0] - centre[0], x[1] - centre[1]) < 0.04)
 
 
-def scheduled(setting, seed=0):
-    """A well whose rate jumps every five steps of 1e-4."""
+def scheduled(setting, seed=0, period=5e-4):
+    """A well whose rate jumps after every period."""
     rate, rates = fem.Constant(setting.V.mesh, 0.0), np.random.default_rng(seed).uniform(-1, 1, 99)
 
     def update(time):
-        rate.value = rates[int(np.ceil(time / 5e-4 - 1e-6))]
+        rate.value = rates[int(np.ceil(time / period - 1e-6))]
 
     G = -rate * setting.source * setting.u * ufl.dx
     return {"F": setting.F, "G": G, "bcs": setting.bcs, "update": update}
@@ -149,6 +149,24 @@ def test_functions_out_of_use_are_dropped(monkeypatch):
     monkeypatch.setattr(remedies, "_LONGEST_WINDOW", 150)
     tidy = judged(setting, terms, space, reuse=kept, **options)
     assert tidy.stats.corrections < hoarded.stats.corrections
+
+
+@pytest.mark.parametrize("period", [5e-4, 0.05])
+def test_a_schedule_of_many_windows_learns_nothing_after_its_responses(period, monkeypatch):
+    setting = model(source=well)
+    problem = pecem.Problem(setting.u, **scheduled(setting, period=period))
+    space, ends = setting.space(), np.arange(1, 21) * period
+    options = {"t_end": ends[-1], "save_at": ends, "breaks": ends, "tol": 1e-3}
+    whole = pecem.solve(problem, space, **options)
+    monkeypatch.setattr(remedies, "_MANY_FUNCTIONS", 2)
+    just_past_a_break = whole.step_times.searchsorted(ends[4]) + 1
+    monkeypatch.setattr(remedies, "_LONGEST_WINDOW", just_past_a_break)
+    for reuse in None, whole:
+        parts = pecem.solve(problem, space, reuse=reuse, **options)
+        assert parts.stats.corrections == whole.stats.corrections
+        assert parts.stats.rejected < parts.stats.steps / 4
+        states = np.array([setting.u.x.array, *(whole.at(time).x.array for time in ends)])
+        assert true_errors(parts, setting.kappa, np.append(0, ends), states).max() < 1e-3
 
 
 def test_a_tolerance_out_of_reach_is_a_warning_with_the_figure(tmp_path):

@@ -41,9 +41,11 @@ class Learnt:
     Attributes:
         threshold: The one that chose good steps, over the tolerance.
         implicit_until: The time up to which the split lagged too much.
+        needed: How many added functions the problem is known to need.
     """
 
     frame: ProjectedFrame | None
     rule: Rule | None
     threshold: float | None
     implicit_until: float
+    needed: int = 0

@@ -20,7 +20,7 @@ _LONGEST_WINDOW, _SHORT_WINDOW, _SHORTEST_WINDOW = 4096, 32, 4
 # The states of a window have at most so many entries.
 _ENTRIES_HELD = 8e6
 _MOST_RESTARTS, _MOST_STALLS = 3, 2
-# Past this many added functions, those out of use are dropped.
+# Past this many added functions, and twice those that are needed, those out of use are dropped.
 _MANY_FUNCTIONS = 160
 # A linear problem that needs more has no small space.
 _MOST_FUNCTIONS = 640
@@ -47,6 +47,8 @@ class Remedies:
         aim: The tolerance for the error that a window adds. A restart tightens it.
         implicit_until: The time up to which steps lag nothing.
         length: The most steps in a window.
+        needed: How many added functions the problem is known to need. One window uses only some
+            of a problem's responses.
     """
 
     def __init__(self, model: Model, pace: Pace, tol: float, watch: Progress) -> None:
@@ -55,7 +57,7 @@ class Remedies:
         settings = model.settings
         patient = settings.every_step or not model.equations.is_separable
         self.length = _SHORT_WINDOW if patient else _LONGEST_WINDOW
-        self.implicit_until, self._many = -math.inf, _MANY_FUNCTIONS
+        self.implicit_until, self.needed = -math.inf, 0
         self._dofs = model.equations.V.dofmap.index_map.size_global
         self.fallback = Fallback(settings.outlook / (settings.timeline.dt or math.inf), self._dofs)
         self._may_change_scheme = settings.tol is not None and settings.may_lag_less
@@ -300,10 +302,10 @@ class Remedies:
         if model.on_fine or not model.adds_functions or not steps:
             return
         if (
-            model.projected.frame.is_correction.sum() > self._many
+            model.projected.frame.is_correction.sum() > max(_MANY_FUNCTIONS, 2 * self.needed)
             and window.end.time < self._settings.timeline.end
         ):
             enrichment = model.enrichment()
             enrichment.drop_unused(window.path.xs, self.aim / 100 * verdict.scales[-1, 0])
             model.use(enrichment.space)
-            self._many = max(_MANY_FUNCTIONS, 2 * enrichment.space.frame.added.count)
+            self.needed = enrichment.space.frame.added.count

@@ -52,6 +52,16 @@ class Window:
         """The last state."""
         return self.states[-1] if self.states else self.start
 
+    def end_at_a_late_break(self, breaks: np.ndarray) -> None:
+        """Give up the few steps that follow a jump of the data.
+
+        The last state is judged, and the first moments after a jump ask far more of a space than
+        any saved time does.
+        """
+        at_breaks = np.flatnonzero(np.isin([state.time for state in self.states], breaks))
+        if len(at_breaks) and (kept := int(at_breaks[-1]) + 1) >= 0.75 * len(self.states):
+            del self.states[kept:], self.splits[kept:], self.potentials[kept:]
+
     @cached_property
     def path(self) -> "Path":
         """All the stages."""

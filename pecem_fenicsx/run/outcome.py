@@ -81,11 +81,12 @@ def _later(run: Run, saved: list[Saved]) -> Callable[[], Errors]:
 
 
 def _learnt(run: Run) -> Learnt:
-    model, pace = run.model, run.pace
+    model, pace, remedies = run.model, run.pace, run.remedies
     threshold = pace.threshold / run.tol if isinstance(pace, ChosenSteps) else None
     if model.multiscale is None:
         return Learnt(None, None, threshold, -np.inf)
-    return Learnt(model.projected.frame, model.sampler.rule, threshold, run.remedies.implicit_until)
+    frame, rule = model.projected.frame, model.sampler.rule
+    return Learnt(frame, rule, threshold, remedies.implicit_until, remedies.needed)
 
 
 def _stats(run: Run) -> Stats:

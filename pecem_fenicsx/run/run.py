@@ -71,6 +71,8 @@ class Run:
         self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
         if learnt is not None and settings.tol is not None and settings.may_lag_less:
             self.remedies.implicit_until = learnt.implicit_until
+        if learnt is not None:
+            self.remedies.needed = learnt.needed
         self.ended: Window | None = None
         self.split: Split | None = None
         self.rejected, self.gamma, self.energy_error = 0, 0.0, 0.0
@@ -187,6 +189,7 @@ class Run:
         if self.settings.tol is not None and has_responses(self.model):
             with self.watch.stage("corrections"):
                 add_responses(self.model, self.position.state, self.tol)
+            self.remedies.needed = self.model.projected.frame.added.count
         else:
             rehearse(self.model, self.position.state, self.tol, self.remedies.heed, self.watch)
 
@@ -212,14 +215,17 @@ class Run:
         else:
             pace.cuts = not has_cure
 
-        def is_full(window: Window) -> bool:
-            due = is_due(self.record.steps + len(window.states), window.end.time)
-            return due or remedies.is_full(window, self.checker.estimator.most_marks)
+        def close_if_full(window: Window) -> bool:
+            if is_due(self.record.steps + len(window.states), window.end.time):
+                return True
+            full = remedies.is_full(window, self.checker.estimator.most_marks)
+            if full and not (model.on_fine or self.settings.every_step):
+                window.end_at_a_late_break(self.timeline.breaks)
+            return full
 
         with self.watch.stage("steps"):
-            return march(
-                model.integrators, pace, remedies.scheme_at, self.position.state, until, is_full
-            )
+            start = self.position.state
+            return march(model.integrators, pace, remedies.scheme_at, start, until, close_if_full)
 
     def _check(self, window: Window) -> Verdict:
         model, steps = self.model, len(window.states)
