@@ -89,7 +89,8 @@ def _large_steps(model: Model, start: State, tolerance: float) -> Window:
     def is_full(_: Window) -> bool:
         return context.linearisations > (4 if model.on_fine else 2) * len(times)
 
-    steps = Integrators(model.system, context, 2 if model.on_fine else None)
+    # Fine factors are large, and a rehearsal's lengths only grow.
+    steps = Integrators(model.system, context, room=2 if model.on_fine else None)
     window = march(steps, pace, lambda _: BackwardEuler(), start, end, is_full)
     window.jacobians = context.linearisations
     return window
