@@ -38,7 +38,7 @@ RUN if python3 -c "import importlib.util as u; assert u.find_spec('dolfinx')" 2>
 
 COPY LICENSE README.md _pecem_launcher.py pyproject.toml /tmp/source/
 COPY pecem_fenicsx /tmp/source/pecem_fenicsx
-RUN python3 -m pip install "/tmp/source[files]" \
+RUN python3 -m pip install "/tmp/source[files,modflow,eclipse]" \
     && rm -rf /tmp/source \
     && python3 -c "import pecem_fenicsx"
 

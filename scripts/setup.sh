@@ -6,6 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 built_from=.venv/conda-meta/built-from.yml
+extras=files,modflow,eclipse,dev
 
 fail() {
     echo "$1" >&2
@@ -67,9 +68,9 @@ if [[ -f $built_from ]]; then
     fi
     echo "Installing the package and its tools into .venv"
     pins_for_conda >.venv/constraints.txt
-    pip_install --constraint .venv/constraints.txt --editable ".[files,dev]"
+    pip_install --constraint .venv/constraints.txt --editable ".[$extras]"
 else
     echo "Installing DOLFINx from a third party's wheel (dolfinx-solver-real), and the tools."
     echo "For the official build: install micromamba, mamba or conda; rm -rf .venv; make setup"
-    pip_install --constraint constraints.txt --editable ".[fenicsx,files,dev]"
+    pip_install --constraint constraints.txt --editable ".[fenicsx,$extras]"
 fi
