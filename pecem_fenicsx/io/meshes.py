@@ -21,6 +21,7 @@ from .readers.files import reading
 from .readers.gmsh import read_gmsh
 from .readers.source import Source
 from .readers.xdmf import is_xdmf, read_xdmf
+from .seams import warn_of_seams
 
 
 class _MeshAndGroups(NamedTuple):
@@ -82,6 +83,7 @@ def read_mesh(
     cell_tags.name, facet_tags.name = "cell_tags", "facet_tags"
     result = TaggedMesh(mesh, cell_tags, facet_tags, names)
     result.fields = _cell_functions(mesh, arrays.fields)
+    warn_of_seams(Path(path), mesh)
     return result
 
 

@@ -12,13 +12,14 @@ from dolfinx.mesh import to_type
 
 from ...support.errors import InputError
 from .cells import DIMENSIONS, CellBlock, MeshFile
-from .files import require_count, require_size
+from .files import listed, part_names, require_count, require_size
 from .numbers import joined, parse_numbers
 from .source import Source
 
 _SECTION_START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _BINARY_HEADER = re.compile(rb"\$MeshFormat\s+\S+ 1 ")
 _GROUP_NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
+_ENTITIES = ("point", "curve", "surface", "volume")
 # For each kind of element, Gmsh's numbers for its types, with their numbers of nodes.
 _KINDS = {
     "vertex": {15: 1},
@@ -126,7 +127,24 @@ def read_gmsh(source: Source) -> MeshFile:
         source.notes.append(
             "it names groups, but no cell is in one. With SaveAll, only MSH 4.1 keeps them"
         )
-    return MeshFile(points, blocks, {name: (int(tag), int(dim)) for dim, tag, name in named})
+    lowest = max((DIMENSIONS[block.kind] for block in blocks), default=0) - 1
+    groups = [(name, int(tag), int(dim)) for dim, tag, name in named if int(dim) >= lowest]
+    return MeshFile(points, blocks, _names(source, groups))
+
+
+def _names(source: Source, groups: list[tuple[str, int, int]]) -> dict[str, tuple[int, int]]:
+    """Return each name's tag and dimension; groups that share a name get one of their own too."""
+    names = {name: (tag, dim) for name, tag, dim in groups}
+    for shared in dict.fromkeys(name for name, tag, _ in groups if tag != names[name][0]):
+        alike = [(tag, dim) for name, tag, dim in groups if name == shared]
+        own = dict(zip(part_names(shared, len(alike)), alike, strict=True))
+        choices = [f"{key!r} for {_ENTITIES[dim]} {tag}" for key, (tag, dim) in own.items()]
+        source.notes.append(
+            f"{len(alike)} groups are named {shared!r}, and that name gives the last one's tag. "
+            f"Rename them, or use {listed(choices)}"
+        )
+        names |= own
+    return names
 
 
 def _bodies(source: Source, data: bytes) -> dict[str, bytes]:
