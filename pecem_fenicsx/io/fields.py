@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support.errors import InputError
 from ..support.parallel import warn
-from .readers.files import listed, require_size
+from .readers.files import fault_of, listed, require_size
 from .readers.formats import read_array
 from .readers.source import Source
 
@@ -26,12 +26,13 @@ def read_field(
     decimal: str | None = None,
     missing: float | None = None,
     format: str | None = None,
+    signed: bool = False,
 ) -> np.ndarray:
     """Read a permeability, a porosity, a mask or a field of labels.
 
     The content tells the format: text or CSV, GSLIB, SGeMS, an ESRI grid, a MODFLOW array, VTK,
-    NumPy, MATLAB, Octave, an image, XDMF, or Eclipse keywords, perhaps compressed. Nothing is
-    communicated: each rank that calls this reads the file.
+    NumPy, MATLAB, Octave, an image, a GeoTIFF, XDMF, or Eclipse keywords or binary records,
+    perhaps compressed. Nothing is communicated: each rank that calls this reads the file.
 
     Args:
         path: The file.
@@ -45,22 +46,23 @@ def read_field(
         missing: The value of cells that the file marks as having none. By default they get 0,
             with a warning.
         format: What the file is, where it could mean two things; the error names the choices.
+        signed: Allow negative values, as in elevations, heads or logarithms.
 
     Returns:
-        Finite floats that are zero or more, indexed `[y, x]` or `[z, y, x]`.
+        Finite floats, indexed `[y, x]` or `[z, y, x]`.
 
     Raises:
         InputError: The file is missing, damaged, ambiguous or too large, or holds a value that
-            is negative or not finite.
+            is not finite, or negative without `signed`.
     """
     path = Path(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"{path}: `decimal` must be '.' or ',', not {decimal!r}.")
     lengths = None if shape is None else _checked_shape(path, shape)
     given = list(values.values()) if isinstance(values, Mapping) else values
-    materials = np.empty(0) if given is None else _checked_numbers(path, "values", given)
-    fill = 0.0 if missing is None else _checked_numbers(path, "missing", [missing])[0]
-    source = Source(path, lengths, name, decimal, format, len(materials))
+    materials = np.empty(0) if given is None else _checked_numbers(path, "values", given, signed)
+    fill = 0.0 if missing is None else _checked_numbers(path, "missing", [missing], signed)[0]
+    source = Source(path, lengths, name, decimal, format, len(materials), signed)
     array = _shaped(path, read_array(source), lengths)
     field, absent = _real(path, np.ma.getdata(array)), np.ma.getmaskarray(array)
     if values is not None:
@@ -70,7 +72,7 @@ def read_field(
         field[absent] = fill
         if missing is None:
             source.notes.append(f"{absent.sum():,} cells have no data, and get 0. Set `missing`")
-    _require_valid(path, field)
+    _require_valid(path, field, signed)
     for note in source.notes:
         warn(MPI.COMM_SELF, f"{path}: {note}.")
     return field
@@ -114,13 +116,16 @@ def _shaped(path: Path, array: np.ndarray, shape: tuple[int, ...] | None) -> np.
     return array.reshape(shape)
 
 
-def _checked_numbers(path: Path, option: str, given: Sequence[float]) -> np.ndarray:
+def _checked_numbers(path: Path, option: str, given: Sequence[float], signed: bool) -> np.ndarray:
     try:
         numbers = np.array(given, dtype=float)
     except (TypeError, ValueError):
         numbers = np.empty(0)
-    if numbers.ndim != 1 or not numbers.size or not (np.isfinite(numbers) & (numbers >= 0)).all():
-        raise InputError(f"{path}: `{option}` takes finite numbers, zero or more, not {given!r}.")
+    if numbers.ndim != 1 or not numbers.size or not _valid(numbers, signed).all():
+        raise InputError(
+            f"{path}: `{option}` takes finite numbers, zero or more unless signed=True, "
+            f"not {given!r}."
+        )
     return numbers
 
 
@@ -130,14 +135,16 @@ def _real(path: Path, array: np.ndarray) -> np.ndarray:
     return np.require(array.real, float, ["C", "W", "E"])
 
 
-def _require_valid(path: Path, field: np.ndarray) -> None:
-    valid = np.isfinite(field) & (field >= 0)
+def _valid(numbers: np.ndarray, signed: bool) -> np.ndarray:
+    return np.isfinite(numbers) & (signed | (numbers >= 0))
+
+
+def _require_valid(path: Path, field: np.ndarray, signed: bool) -> None:
+    valid = _valid(field, signed)
     if not valid.all():
         index = [int(i) for i in np.unravel_index(valid.argmin(), field.shape)]
-        raise InputError(
-            f"{path}, index {index}: {field[tuple(index)]} is not a finite number that is zero "
-            "or more. Replace it; if the file holds logarithms, save the values themselves."
-        )
+        value = field[tuple(index)]
+        raise InputError(f"{path}, index {index}: {value} {fault_of(value)}.")
 
 
 def _relabelled(

@@ -54,20 +54,27 @@ def require_count(place: object, found: int, expected: int, unit: str = "values"
         )
 
 
+def fault_of(value: float) -> str:
+    """Say why a value is refused, and what to do about it."""
+    if math.isfinite(value):
+        return "is negative. Correct it, or set signed=True for elevations, heads or logarithms"
+    return "is not a finite number. Correct it"
+
+
 def ambiguous(place: object, subject: str, meanings: dict[str, str]) -> InputError:
     """Return the error for what has several meanings, given with the option that picks each."""
     choices = ", or ".join(f"{meaning} ({option})" for meaning, option in meanings.items())
     return InputError(f"{place}: {subject} may be {choices}. Say which.")
 
 
-def optional_module(name: str, path: Path) -> ModuleType:
-    """Import a library of the extra `files`, or say how to get it."""
+def optional_module(name: str, path: Path, extra: str = "files") -> ModuleType:
+    """Import a library of an extra, or say how to get it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise InputError(
-            f"{path}: reading it needs {name}, from the extra 'files'. "
-            "Run: pip install 'pecem-fenicsx[files]'"
+            f"{path}: reading it needs {name}, from the extra '{extra}'. "
+            f"Run: pip install 'pecem-fenicsx[{extra}]'"
         ) from error
 
 

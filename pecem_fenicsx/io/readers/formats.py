@@ -7,6 +7,7 @@ import numpy as np
 
 from ...support.errors import InputError
 from . import sgems, tiff
+from .eclipse.binary import is_eclipse_binary, read_eclipse_binary
 from .eclipse.fields import is_deck, read_deck_field
 from .esri import is_esri, read_esri
 from .files import listed, reading
@@ -14,6 +15,7 @@ from .gslib import is_gslib, read_gslib
 from .images import is_image, read_image
 from .matlab import is_matlab, read_matlab
 from .modflow import is_modflow, read_modflow
+from .modflow_binary import is_modflow_binary, read_modflow_binary
 from .numpy_files import read_numpy
 from .octave import is_octave, read_octave
 from .source import Source
@@ -51,6 +53,8 @@ FORMATS = (
     Format((), "an image", is_image, read_image),
     Format((), "an SGeMS grid", _starts(sgems.MAGIC), sgems.read_sgems),
     Format((), "a MATLAB file", is_matlab, read_matlab),
+    Format((), "a binary Eclipse file", is_eclipse_binary, read_eclipse_binary),
+    Format((), "a binary MODFLOW array", is_modflow_binary, read_modflow_binary),
     Format((), "a legacy VTK file", is_legacy_vtk, read_legacy_vtk),
     Format((), "a VTK XML file", is_vtk_xml, read_vtk_xml),
     Format((), "an XDMF file", is_xdmf, read_xdmf_field),

@@ -1,7 +1,8 @@
-"""Long runs of numbers in text, with Fortran's exponents (1D3) and repeat counts (4*0.5)."""
+"""Long runs of numbers in text, with Fortran's exponents (1D3, 0.5-120) and repeats (4*0.5)."""
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from ...support.errors import InputError
 from .files import require_size
 
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+NUMBER = re.compile(
+    r"[+-]?(\d?\.\d+[+-][1-3]\d\d|(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE
+)
 REPEAT = re.compile(r"0*([1-9][0-9]{0,17})\*(.*)")
 
 # Pieces of this many characters stay in the cache, and a fault is soon found in one.
 _PIECE = 2**17
 _SPACE = re.compile(r"\s")
 _LINE_END = re.compile("\n")
+# Fortran drops the E to make room for a third digit.
+_BARE_EXPONENT = re.compile(r"(?<![\d.])(\d?\.\d+)([+-][1-3]\d\d)(?![\d.])")
 
 
 class Runs(NamedTuple):
@@ -64,6 +69,11 @@ def blanked(text: str, comment: re.Pattern[str], marks: Sequence[str]) -> str:
         comment.sub("", piece) if any(marked(piece, mark) for mark in marks) else piece
         for _, piece in pieces(text, whole_lines=True)
     )
+
+
+def to_float(word: str) -> float:
+    """Parse one number, which may be spelt as in Fortran."""
+    return float(_BARE_EXPONENT.sub(r"\1e\2", word).replace("D", "e").replace("d", "e"))
 
 
 def word_starts(text: str) -> np.ndarray:
@@ -128,7 +138,11 @@ def _codes(text: str) -> np.ndarray:
 def _floats(text: str, separator: str | None) -> np.ndarray:
     if not text or text.isspace():
         return np.empty(0)
-    return np.loadtxt([text], delimiter=separator, comments=None, ndmin=1)
+    parse = partial(np.loadtxt, delimiter=separator, comments=None, ndmin=1)
+    try:
+        return parse([text])
+    except ValueError:
+        return parse([_BARE_EXPONENT.sub(r"\1e\2", text)])
 
 
 def _tried(text: str, finite: bool) -> Runs | None:

@@ -10,14 +10,24 @@ from pathlib import Path
 import numpy as np
 
 from ...support.errors import InputError
-from .files import require_size
-from .numbers import REPEAT, Runs, blanked, joined, line_breaks, parse_runs, pieces, word_starts
+from .files import fault_of, require_size
+from .numbers import (
+    REPEAT,
+    Runs,
+    blanked,
+    joined,
+    line_breaks,
+    parse_runs,
+    pieces,
+    to_float,
+    word_starts,
+)
 from .source import COMMENT_MARKS, Line, Source, lines
 
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//|--).*")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?(0|[1-9]\d*)(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE)
-_TO_PYTHON = str.maketrans("dD,_\u2212", "ee.?-")
+_TO_PYTHON = str.maketrans(",_\u2212", ".?-")
 _SAMPLE = 2**16
 
 
@@ -204,18 +214,18 @@ class Body:
     def _number(self, word: str, line: int, column: int) -> float:
         other_mark = {",": ".", ".": ","}.get(self.decimal or "", "\0")
         try:
-            value = float("" if other_mark in word else word.translate(_TO_PYTHON))
+            value = to_float("" if other_mark in word else word.translate(_TO_PYTHON))
             if (
                 self.signed is None
                 or 0 <= (abs(value) if column in self.signed else value) < np.inf
             ):
                 return value
         except ValueError:
-            pass
+            value = np.nan
         found = repr(word[:40]) if word else "an empty cell"
         raise InputError(
-            f"{self.path}, line {line}, column {column + 1}: {found} is not a finite number that "
-            "is zero or more. Correct it, or put # before a line that is no part of the field."
+            f"{self.path}, line {line}, column {column + 1}: {found} {fault_of(value)}, "
+            "or put # before a line that is no part of the field."
         )
 
 

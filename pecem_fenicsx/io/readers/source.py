@@ -60,11 +60,17 @@ class Source:
     decimal: str | None = None
     format: str | None = None
     labels: int = 0
+    signed: bool = False
     notes: list[str] = field(default_factory=list)
 
     def open(self) -> IO[bytes]:
         """Return the content as a stream."""
         return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the content is compressed or in an archive."""
+        return self._unpacked is not None
 
     @cached_property
     def head(self) -> bytes:

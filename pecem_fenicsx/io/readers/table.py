@@ -34,7 +34,7 @@ def parse_table(source: Source) -> tuple[list[str], Rows]:
     body.signed = {column for column, name in enumerate(header) if axis_of(name)}
     if not header and len(body.split(first.text)) in (3, 4):
         body.signed = set(range(len(body.split(first.text)) - 1)) if _is_long(body) else set()
-    if source.labels:
+    if source.labels or source.signed:
         body.signed = None
     rows = body.parse()
     if not rows.size:
