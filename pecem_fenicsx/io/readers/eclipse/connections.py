@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..cornerpoint import CORNERS, GAP_TOLERANCE, Grid
 from .deck import Deck
-from .geometry import CORNERS, GAP_TOLERANCE, Grid
 
 _FAULT = "has a fault or a gap", "Cells must meet face to face; remesh the model and use read_mesh."
 _PINCH_THICKNESS = 0.001

@@ -1,70 +1,22 @@
 """Where the corners of an Eclipse grid's cells lie."""
 
-from itertools import product
-from typing import NamedTuple
-
 import numpy as np
 
+from ..cornerpoint import GAP_TOLERANCE, Grid, grid_of_nodes
 from .deck import Deck
 
-# Depths in decks are rounded; corners closer than this share of a cell's height are one node.
-GAP_TOLERANCE = 1e-2
-# The steps (dk, dj, di) to a cell's corners, in DOLFINx's order.
-CORNERS = np.array(list(product((0, 1), repeat=3)))
 
-
-class Grid(NamedTuple):
-    """Cells between straight pillars.
-
-    Attributes:
-        depths: The depth of each cell's corners, indexed [k, j, i, corner].
-        pillars: Two points on each pillar, indexed [j, i, end, coordinate].
-        boxes: DX DY DZ of a block-centred grid, which Eclipse takes for the volumes.
-    """
-
-    depths: np.ndarray
-    pillars: np.ndarray
-    boxes: np.ndarray | None
-
-    @property
-    def heights(self) -> np.ndarray:
-        """The length in depth of each cell's four upright edges."""
-        return self.depths[..., 4:] - self.depths[..., :4]
-
-    def points(self, j: np.ndarray, i: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """Return the points (x, y, depth) on the pillars (j, i)."""
-        top, span = self.pillars[j, i, 0], self.pillars[j, i, 1] - self.pillars[j, i, 0]
-        along = np.divide(
-            depths - top[..., 2], span[..., 2], out=np.zeros_like(depths), where=span[..., 2] != 0
-        )
-        points = top + along[..., None] * span
-        points[..., 2] = depths
-        return points
-
-    def volumes(self) -> np.ndarray:
-        """Return the integral of |det J| over each trilinear cell, which two Gauss points give."""
-        if self.boxes is not None:
-            return self.boxes
-        j, i = np.indices(self.depths.shape[1:3])[..., None] + CORNERS.T[1:, None, None]
-        gauss = 0.5 + (CORNERS - 0.5) / np.sqrt(3)
-        factors = np.where(CORNERS, gauss[:, None], 1 - gauss[:, None])
-        gradients = (2 * CORNERS - 1) * factors.prod(axis=2, keepdims=True) / factors
-        layers = (gradients.mT @ self.points(j, i, layer)[:, :, None] for layer in self.depths)
-        return np.array([np.abs(np.linalg.det(jacobians).mean(axis=-1)) for jacobians in layers])
-
-
-def read_grid(deck: Deck) -> Grid:
-    """Return the grid of COORD and ZCORN, or else that of the cells' sizes."""
+def read_grid(deck: Deck) -> tuple[Grid, np.ndarray | None]:
+    """Return the grid of COORD and ZCORN, or else that of the cells' sizes, with DX DY DZ."""
     nz, ny, nx = deck.shape
     pillars, depths = deck.geometry("COORD"), deck.geometry("ZCORN")
     if pillars is None or depths is None:
         return _block_centred(deck)
     depths = depths.reshape(nz, 2, ny, 2, nx, 2).transpose(0, 2, 4, 1, 3, 5)
-    return Grid(depths.reshape(nz, ny, nx, 8), pillars.reshape(ny + 1, nx + 1, 2, 3), None)
+    return Grid(depths.reshape(nz, ny, nx, 8), pillars.reshape(ny + 1, nx + 1, 2, 3)), None
 
 
-def _block_centred(deck: Deck) -> Grid:
-    nz, ny, nx = deck.shape
+def _block_centred(deck: Deck) -> tuple[Grid, np.ndarray]:
     dx, dy, dz = (_sizes(deck, axis) for axis in range(3))
     remedy = "Such cells do not meet face to face; export the grid as COORD and ZCORN."
     deck.require("DX", np.isclose(dx, dx[:1, :1, :]), "varies with J or K", remedy)
@@ -77,10 +29,8 @@ def _block_centred(deck: Deck) -> Grid:
     if (given := deck.geometry("DEPTHZ")) is not None:
         top = given.reshape(top.shape)
     nodes = top + np.cumulative_sum(heights, axis=0, include_initial=True)
-    depths = np.stack([nodes[k : k + nz, j : j + ny, i : i + nx] for k, j, i in CORNERS], axis=-1)
     x, y = (np.cumulative_sum(width, include_initial=True) for width in widths.values())
-    pillars = np.broadcast_arrays(x[:, None], y[:, None, None], np.array([0.0, 1.0]))
-    return Grid(depths, np.stack(pillars, axis=-1), dx * dy * dz)
+    return grid_of_nodes(x, y, nodes), dx * dy * dz
 
 
 def _tops(deck: Deck, dz: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....support.errors import InputError
+from ..cornerpoint import Grid
 from ..source import Source
 from .connections import hexahedra
 from .deck import Deck
-from .geometry import Grid, read_grid
+from .geometry import read_grid
 from .steps import unsupported
 from .vocabulary import FACE_MULTIPLIERS
 
@@ -35,7 +36,7 @@ def read_rock(source: Source) -> Rock:
         raise InputError(f"{deck.path} has no DIMENS or SPECGRID. Pass the deck's main file.")
     for keyword, place in deck.obstacles.items():
         raise unsupported(place, keyword)
-    grid = read_grid(deck)
+    grid, boxes = read_grid(deck)
     active = deck.active() & grid.heights.any(axis=-1)
 
     def values(name: str) -> np.ndarray:
@@ -50,7 +51,7 @@ def read_rock(source: Source) -> Rock:
             "PORO", (porosity <= 1) | ~active, "is above 1", "Give a fraction, not a percentage."
         )
         share = properties["PORO"] = porosity * share
-        too_small = active & (share > 0) & _below_minimum(deck, grid, share)
+        too_small = active & (share > 0) & _below_minimum(deck, grid, boxes, share)
     elif unused := sorted({"NTG", "MULTPV", "MINPV", "MINPVV"} & set(deck.places)):
         source.notes.append(
             f"without PORO there is no pore volume for {' and '.join(unused)} to act on"
@@ -74,7 +75,9 @@ def read_rock(source: Source) -> Rock:
     return Rock(points, cells, {name: array[active] for name, array in properties.items()})
 
 
-def _below_minimum(deck: Deck, grid: Grid, porosity: np.ndarray) -> np.ndarray | bool:
+def _below_minimum(
+    deck: Deck, grid: Grid, boxes: np.ndarray | None, porosity: np.ndarray
+) -> np.ndarray | bool:
     """Tell which cells have a pore volume below MINPV or MINPVV."""
     if not {"MINPV", "MINPVV"} & set(deck.places):
         return False
@@ -84,4 +87,7 @@ def _below_minimum(deck: Deck, grid: Grid, porosity: np.ndarray) -> np.ndarray |
     length = [*deck.settings.get("GRIDUNIT", []), None][0] or length
     if length not in _METRES:
         raise unsupported(deck.places["GRIDUNIT"], f"GRIDUNIT {length}")
-    return porosity * grid.volumes() * (_METRES[length] ** 3 / volume) < least
+    return (
+        porosity * (grid.volumes() if boxes is None else boxes) * (_METRES[length] ** 3 / volume)
+        < least
+    )
