@@ -1,6 +1,7 @@
 """Reading meshes with their tags, and reservoirs with their rock properties."""
 
 from collections.abc import Callable
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -12,11 +13,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, graph, has_ptscotch
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from numpy.typing import ArrayLike
 
 from ..support.errors import InputError
 from ..support.parallel import shared_errors, warn
-from .readers.cells import DIMENSIONS, MeshArrays, MeshFile, mesh_arrays, require_volumes
-from .readers.eclipse.rock import Rock, read_rock
+from .grids import model_field, remember_layout
+from .mesher.rock import Rock, mesh_model
+from .readers.cells import DIMENSIONS, MeshArrays, MeshFile, mesh_arrays
+from .readers.eclipse.rock import read_deck_model
 from .readers.files import reading
 from .readers.gmsh import read_gmsh
 from .readers.source import Source
@@ -46,10 +50,10 @@ class TaggedMesh(_MeshAndGroups):
 
 
 class Reservoir(NamedTuple):
-    """The active cells of an Eclipse model, in the deck's units.
+    """The active cells of an Eclipse or MODFLOW 6 model, in the model's units.
 
     Attributes:
-        mesh: Hexahedra; z is depth, so it grows downwards.
+        mesh: Hexahedra, or tetrahedra if the grid has faults or wedges. z is depth.
         kappa: The UFL tensor diag(PERMX NTG, PERMY NTG, PERMZ).
         porosity: PORO NTG MULTPV as a DG0 function, or None if the deck has no PORO.
     """
@@ -57,6 +61,18 @@ class Reservoir(NamedTuple):
     mesh: Mesh
     kappa: ufl.core.expr.Expr
     porosity: fem.Function | None
+
+    def cell_field(self, array: ArrayLike) -> fem.Function:
+        """Lay an array of the model on the mesh, cell for cell, as a DG0 function. Collective.
+
+        Args:
+            array: Values indexed `[z, y, x]`, as `read_field` returns them, or `[y, x]` for all
+                layers. Those of cells that are not in the mesh may be NaN.
+
+        Raises:
+            InputError: The array has another shape than the model, or is not finite.
+        """
+        return model_field(self.mesh, array)
 
 
 def read_mesh(
@@ -90,23 +106,26 @@ def read_mesh(
 def read_reservoir(
     path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, format: str | None = None
 ) -> Reservoir:
-    """Read the grid, the permeability and the porosity of an Eclipse deck.
+    """Read the grid, the permeability and the porosity of an Eclipse deck or a MODFLOW 6 model.
 
     As in Eclipse, cells with ACTNUM 0, with no pore volume or with less than MINPV are left out,
-    and cells share nodes only through faces that fluid can cross.
+    and cells share nodes only where they touch and fluid can cross, at faults too.
 
     Args:
-        path: The deck's main file.
+        path: The deck's main file, or MODFLOW's name file, `*.nam`.
         comm: The ranks that share the mesh. All of them must call this.
         format: "eclipse" or "opm", where the two would read a partly defaulted box differently.
 
     Raises:
-        InputError: The deck is damaged or incomplete, its cells do not meet face to face, or it
-            has a keyword that may change the model and is not supported.
+        InputError: The deck is damaged or incomplete, or it has a keyword that may change the
+            model and is not supported.
     """
-    rock = _read_once(comm, _read_deck, Source(Path(path), format=format))
-    mesh = _distribute(comm, "hexahedron", 1, rock.points, rock.cells)
-    fields = _cell_functions(mesh, rock.properties)
+    rock = _read_once(comm, _read_rock, Source(Path(path), format=format))
+    mesh = _distribute(comm, rock.kind, 1, rock.points, rock.cells)
+    origin = rock.origin[mesh.topology.original_cell_index]
+    remember_layout(mesh, rock.properties["PERMX"].shape, origin, rock.reversed_axes)
+    arrays = {name: array.ravel()[rock.origin] for name, array in rock.properties.items()}
+    fields = _cell_functions(mesh, arrays)
     kappa = ufl.diag(ufl.as_vector([fields[f"PERM{axis}"] for axis in "XYZ"]))
     return Reservoir(mesh, kappa, fields.get("PORO"))
 
@@ -142,12 +161,19 @@ def _read_mesh_file(source: Source) -> tuple[MeshArrays, dict[str, int]]:
     return arrays, {key: tag for key, (tag, dim) in content.names.items() if dim >= lowest}
 
 
-def _read_deck(source: Source) -> Rock:
-    if source.format not in (None, "eclipse", "opm"):
+def _read_rock(source: Source) -> Rock:
+    if source.path.suffix.lower() == ".nam":
+        if source.format is not None:
+            raise InputError(f"{source.path}: a MODFLOW 6 model takes no `format`. Leave it out.")
+        with reading(source.path, "a MODFLOW 6 model"):
+            model = import_module(".readers.modflow6", __package__).read_model(source.path)
+    elif source.format in (None, "eclipse", "opm"):
+        with reading(source.path, "an Eclipse deck"):
+            model = read_deck_model(source)
+    else:
         raise InputError(f"{source.path}: `format` must be 'eclipse' or 'opm'.")
-    with reading(source.path, "an Eclipse deck"):
-        rock = read_rock(source)
-    require_volumes(source.path, "hexahedron", rock.points, rock.cells)
+    rock = mesh_model(source.path, model)
+    source.notes += model.notes
     return rock
 
 

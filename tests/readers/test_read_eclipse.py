@@ -159,9 +159,13 @@ def test_corner_points_follow_slanted_pillars(tmp_path):
         (ROCK + SIZES + "TOPS\n3*0 3*5 /\n", "gap or an overlap"),
         (ROCK + SIZES + "ACTNUM\n6*0 /\n", "no active cell"),
         (ROCK + SIZES + "PORO\n6*20 /\n", "not a percentage"),
-        (ROCK + PILLARS + "ZCORN\n0 0.5 10*0 24*1 12*2 /\n", "fault"),
-        (ROCK + PILLARS + "ZCORN\n12*0 24*1 1 11*2 /\n", "pinched out"),
-        (ROCK + PILLARS + "ACTNUM\n1 0 0 0 1 0 /\n" + "ZCORN\n" + THROWN, "fault"),
+        (ROCK + PILLARS + "ZCORN\n12*2 24*1 12*0 /\n", "upside down"),
+        (ROCK + SIZES + "DZ\n-1 5*1 /\n", "DZ is negative"),
+        (ROCK + SIZES + "DX\n0 2 4 /\n", "DX is not above 0"),
+        (ROCK + SIZES + "GRIDUNIT\nYARDS /\n", "GRIDUNIT YARDS is unknown"),
+        (ROCK + SIZES + "NNC\n1 1 1 3 1 2 5 /\n/\n", "NNC is not supported"),
+        (ROCK + SIZES + "MULTFLT\nF1 0 /\n/\n", "names F1, which FAULTS lacks"),
+        (ROCK + SIZES + "FAULTS\nF 4 4 4*1 X /\n/\nMULTFLT\nF 0 /\n/\n", "within the grid"),
     ],
 )
 def test_reservoir_refusals(tmp_path, body, message):

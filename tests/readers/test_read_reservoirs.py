@@ -14,10 +14,11 @@ from writers import repeats
 
 from pecem_fenicsx.io.fields import read_field
 from pecem_fenicsx.io.grids import cell_field
+from pecem_fenicsx.io.mesher.rock import mesh_model
 from pecem_fenicsx.io.meshes import read_reservoir
-from pecem_fenicsx.io.readers.eclipse.rock import read_rock
+from pecem_fenicsx.io.readers.eclipse.rock import read_deck_model
 from pecem_fenicsx.io.readers.source import Source
-from pecem_fenicsx.support.errors import InputError, PecemWarning
+from pecem_fenicsx.support.errors import PecemWarning
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 # OPM is under the GPL and may abort on a deck, so it runs as a program of its own.
@@ -34,6 +35,12 @@ json.dump([arrays(path) for path in sys.argv[2:]], open(sys.argv[1], "w"))
 """
 MILLIDARCY, BARREL = 9.86923266716013e-16, 0.158987294928
 needs_opm = pytest.mark.skipif(not find_spec("opm"), reason="opm is not installed")
+
+
+def read_rock(source):
+    """The mesh's arrays, with the properties of each of its cells."""
+    rock = mesh_model(source.path, read_deck_model(source))
+    return rock._replace(properties={k: v.flat[rock.origin] for k, v in rock.properties.items()})
 
 
 def deck(folder, shape, body, sizes="EQUALS\nDX 1 /\nDY 1 /\nDZ 1 /\nTOPS 50 /\n/\n"):
@@ -97,10 +104,12 @@ def test_pinch_joins_cells_across_a_layer_without_thickness(tmp_path, pinch, cou
     assert len(rock.cells) == 2 and len(set(bodies(rock.cells))) == count
 
 
-def test_pinch_across_a_thick_cell_is_refused(tmp_path):
-    body = "PERMX\n3*1 /\nPORO\n0.3 0.01 0.3 /\nMINPV\n0.1 /\nPINCH\n/\n"
-    with pytest.raises(InputError, match="PINCH joins cells that do not touch"):
-        read_rock(Source(deck(tmp_path, (3, 1, 1), body)))
+@pytest.mark.parametrize(("items", "count"), [("", 1), ("1* NOGAP", 2), ("2* 0.5", 2)])
+def test_pinch_bridges_a_cell_that_minpv_removes(tmp_path, items, count):
+    body = f"PERMX\n3*1 /\nPORO\n0.3 0.01 0.3 /\nMINPV\n0.1 /\nPINCH\n{items} /\n"
+    rock = read_rock(Source(deck(tmp_path, (3, 1, 1), body)))
+    assert len(set(bodies(rock.cells))) == count
+    assert rock.properties["PORO"].sum() == 0.6 and rock.properties["PERMX"].sum() == 2
 
 
 @pytest.mark.parametrize(("east", "north"), [(1, -1), (-1, 1), (-1, -1)])

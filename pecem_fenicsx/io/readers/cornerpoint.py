@@ -66,6 +66,7 @@ class Model:
         permeability: Along x, y and z, indexed [axis, k, j, i].
         porosity: None if the model has none.
         bridged: Inactive cells through which the active ones above and below exchange fluid.
+        walls: The cells' sealed faces, indexed [axis K, J or I, near or far side, k, j, i].
         reversed_axes: The axes along which the arrays given to `Reservoir.cell_field` run against
             those here.
         notes: What the user must be warned of, as sentences without their full stop.
@@ -76,8 +77,23 @@ class Model:
     permeability: np.ndarray
     porosity: np.ndarray | None = None
     bridged: np.ndarray | None = None
+    walls: np.ndarray | None = None
     reversed_axes: tuple[int, ...] = ()
     notes: list[str] = field(default_factory=list)
+
+    def note(self, cells: np.ndarray, remark: str) -> None:
+        """Add a note on some cells, given by their flat index, unless there are none."""
+        if len(cells):
+            k, j, i = np.array(np.unravel_index(cells.min(), self.active.shape)) + 1
+            count = len(np.unique(cells))
+            self.notes.append(f"some cells ({count:,}, first I={i}, J={j}, K={k}) {remark}")
+
+
+def stacked_pairs(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat indices of the active cells, and of the next active one below each."""
+    column, k = np.nonzero(active.reshape(len(active), -1).T)
+    cells, stacked = k * active[0].size + column, np.diff(column) == 0
+    return cells[:-1][stacked], cells[1:][stacked]
 
 
 def grid_of_nodes(x: np.ndarray, y: np.ndarray, depths: np.ndarray) -> Grid:

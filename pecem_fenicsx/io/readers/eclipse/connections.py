@@ -1,117 +1,117 @@
-"""The nodes of a reservoir's mesh. Cells share them only through faces that fluid may cross."""
+"""What a deck says of the flow between cells: PINCH, the multipliers and the named faults."""
+
+from fnmatch import fnmatchcase
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from ..cornerpoint import CORNERS, GAP_TOLERANCE, Grid
+from ....support.errors import InputError
+from ..cornerpoint import GAP_TOLERANCE, Model, stacked_pairs
 from .deck import Deck
+from .vocabulary import FACE_MULTIPLIERS
 
-_FAULT = "has a fault or a gap", "Cells must meet face to face; remesh the model and use read_mesh."
 _PINCH_THICKNESS = 0.001
-_FACES_AT_ONCE = 10_000
+_AXES = {"Z": 0, "K": 0, "Y": 1, "J": 1, "X": 2, "I": 2}
 
 
-def hexahedra(
-    deck: Deck, grid: Grid, active: np.ndarray, too_small: np.ndarray, permeable: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points (x, y, depth), and the nodes of each active cell.
+def bridged_cells(
+    deck: Deck, model: Model, thickness: np.ndarray, too_small: np.ndarray
+) -> np.ndarray:
+    """Return the inactive cells across which PINCH joins the active ones.
 
     Args:
+        thickness: That of each cell, as the deck gives it.
         too_small: The cells that MINPV removed.
-        permeable: Whether each cell conducts along K, J and I, indexed [axis, k, j, i].
     """
-    upright = (grid.heights > 0).all(axis=-1) | ~active
-    deck.require("ZCORN", upright, "is pinched out or inverted", "Set ACTNUM to 0 there.")
-    cell = np.arange(active.size, dtype=np.int32).reshape(active.shape)
-    number = (np.cumsum(active) - 1).astype(np.int32)
-    links = []
-    for axis in range(3):
-        before, after = np.delete(cell, -1, axis).ravel(), np.delete(cell, 0, axis).ravel()
-        if axis:
-            _refuse_other_layers(deck, grid, active, axis, before, after)
-        both = active.flat[before] & active.flat[after]
-        before, after = before[both], after[both]
-        _require(deck, "ZCORN", before[~_meet(grid, axis, before, after)], *_FAULT)
-        if axis == 0 and "PINCH" in deck.settings:
-            above, below = _across_pinch_outs(deck, grid, active, too_small)
-            before, after = np.append(before, above), np.append(after, below)
-        # Impermeable cells are joined to one another, so that they form bodies and not dust.
-        conducts, dead = permeable[axis].ravel(), ~permeable.any(axis=0).ravel()
-        joined = (conducts[before] & conducts[after]) | (dead[before] & dead[after])
-        sides = (before, 1), (after, 0)
-        links.append(
-            [(8 * number[cells[joined], None] + _face(axis, side)).ravel() for cells, side in sides]
+    active, depths = model.active, model.grid.depths.reshape(-1, 8)
+    above, below = stacked_pairs(active)
+    apart = below - above > active[0].size
+    above, below = above[apart], below[apart]
+    distance = (depths[below, :4] - depths[above, 4:]).mean(axis=1)
+    if "PINCH" not in deck.settings:
+        touch = distance <= GAP_TOLERANCE * np.minimum(thickness.flat[above], thickness.flat[below])
+        model.note(
+            above[touch],
+            "touch a deeper layer across cells without thickness. As in Eclipse, no fluid passes "
+            "there unless the deck has PINCH",
         )
-    ends = np.concatenate(links, axis=1)
-    graph = coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(8 * active.sum(),) * 2)
-    count, nodes = connected_components(graph, directed=False)
+        return np.zeros_like(active)
 
-    # Each node takes its place from one of its corners, and the nodes are numbered as the grid is.
-    corner = np.empty(count, dtype=int)
-    corner[nodes] = np.arange(len(nodes))
-    owner = np.unravel_index(cell[active][corner // 8], active.shape)
-    k, j, i = np.array(owner) + CORNERS[corner % 8].T
-    order = np.lexsort((i, j, k))
-    points = grid.points(j, i, grid.depths[(*owner, corner % 8)])
-    return points[order], np.argsort(order)[nodes].reshape(-1, 8)
+    def between(values: np.ndarray) -> np.ndarray:
+        total = np.cumsum(values, axis=0).ravel()
+        return total[below - active[0].size] - total[above]
 
-
-def _face(axis: int, side: int) -> np.ndarray:
-    return np.flatnonzero(CORNERS[:, axis] == side).astype(np.int32)
-
-
-def _meet(grid: Grid, axis: int, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Tell whether the far faces of some cells are the near faces of others."""
-    depths, heights = grid.depths.reshape(-1, 8), grid.heights.reshape(-1, 4).min(axis=1)
-    gaps = depths[before[:, None], _face(axis, 1)] - depths[after[:, None], _face(axis, 0)]
-    return np.abs(gaps).max(axis=1) <= GAP_TOLERANCE * np.maximum(heights[before], heights[after])
+    counted = thickness * (~too_small | (deck.item("PINCH", 1) == "NOGAP"))
+    thin = between(counted) <= deck.number("PINCH", 0, _PINCH_THICKNESS)
+    thin &= distance <= deck.number("PINCH", 2, np.inf)
+    if deck.item("PINCH", 3) == "ALL":
+        model.note(
+            above[thin & (between(thickness) > 0)],
+            "are joined across inactive cells without the resistance of those, which PINCH's "
+            "option ALL asks for",
+        )
+    borders = np.zeros(active.shape, dtype=int)
+    borders.flat[above[thin] + active[0].size], borders.flat[below[thin]] = 1, -1
+    bridged = np.cumsum(borders, axis=0) > 0
+    if deck.item("PINCH", 4) == "ALL":
+        bridged &= ~_sealed(deck, "MULTZ", bridged)
+    return bridged
 
 
-def _refuse_other_layers(
-    deck: Deck, grid: Grid, active: np.ndarray, axis: int, before: np.ndarray, after: np.ndarray
-) -> None:
-    """Refuse a fault that sets a cell against another layer, beside an inactive neighbour."""
-    lonely = active.flat[before] & ~active.flat[after]
-    before, after = before[lonely], after[lonely]
-    shifted = ~_meet(grid, axis, before, after)
-    depths, plane = grid.depths.reshape(-1, 8), active[0].size
-    for start in range(0, shifted.sum(), _FACES_AT_ONCE):
-        own, beside = (cells[shifted][start : start + _FACES_AT_ONCE] for cells in (before, after))
-        column = beside[:, None] % plane + plane * np.arange(len(active))
-        here = depths[own[:, None, None], _face(axis, 1)].reshape(len(own), 1, 2, 2)
-        there = depths[column[..., None], _face(axis, 0)].reshape(*column.shape, 2, 2)
-        overlap = np.minimum(here, there)[:, :, 1] - np.maximum(here, there)[:, :, 0]
-        touch = (overlap > GAP_TOLERANCE * np.ptp(here, axis=2)).any(axis=2) & active.flat[column]
-        _require(deck, "ZCORN", own[touch.any(axis=1)], *_FAULT)
+def walls(deck: Deck, active: np.ndarray) -> np.ndarray:
+    """Return the faces whose multiplier is 0, indexed [axis, side, k, j, i]."""
+    found = np.zeros((3, 2, *active.shape), dtype=bool)
+    for name in FACE_MULTIPLIERS:
+        found[_face(name.removeprefix("MULT"))] = _sealed(deck, name, active)
+    for place, record in _sealing_faults(deck):
+        try:
+            limits = np.array(record[1:7], dtype=int).reshape(3, 2)[::-1]
+            face = _face(record[7] or "")
+            fits = bool((np.diff([[1] * 3, *limits.T, active.shape], axis=0) >= 0).all())
+        except (TypeError, ValueError, LookupError):
+            fits = False
+        if not fits:
+            raise InputError(
+                f"{place}: FAULTS needs a name, six limits within the grid, and a face such as X "
+                "or Y-. Correct the record."
+            )
+        found[face][tuple(slice(low - 1, high) for low, high in limits)] = True
+    return found & active
 
 
-def _across_pinch_outs(
-    deck: Deck, grid: Grid, active: np.ndarray, too_small: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the active cells that PINCH joins across the inactive ones between them."""
-    j, i, k = np.nonzero(active.transpose(1, 2, 0))
-    apart = np.flatnonzero((np.diff(k) > 1) & (np.diff(j) == 0) & (np.diff(i) == 0))
-    j, i, top, bottom = j[apart], i[apart], k[apart], k[apart + 1]
-    counted = ~too_small | ("NOGAP" in deck.settings["PINCH"])
-    thickness = np.cumsum(grid.heights.mean(axis=-1) * counted, axis=0)
-    thin = thickness[bottom - 1, j, i] - thickness[top, j, i] <= deck.number(
-        "PINCH", 0, _PINCH_THICKNESS
-    )
-    above, below = (
-        np.ravel_multi_index((layer, j, i), active.shape)[thin] for layer in (top, bottom)
-    )
-    _require(
-        deck,
-        "PINCH",
-        above[~_meet(grid, 0, above, below)],
-        "joins cells that do not touch, which is not supported,",
-        "Remove PINCH to seal the gap, or keep the thin cells active.",
-    )
-    return above, below
+def _face(name: str) -> tuple[int, int]:
+    return _AXES[name.rstrip("+-")], int(not name.endswith("-"))
 
 
-def _require(deck: Deck, keyword: str, faulty: np.ndarray, fault: str, remedy: str) -> None:
-    valid = np.ones(deck.shape, dtype=bool)
-    valid.flat[faulty] = False
-    deck.require(keyword, valid, fault, remedy)
+def _sealed(deck: Deck, multiplier: str, needed: np.ndarray) -> np.ndarray:
+    """Tell where a multiplier is 0, and refuse any other value but 1."""
+    sealed = np.zeros_like(needed)
+    for name in {multiplier, f"{multiplier} in EDIT"} & set(deck.names):
+        values = deck.array(name)
+        valid = (values == 0) | (values == 1) | ~needed
+        remedy = "Fold it into PERMX, PERMY and PERMZ, and remove it."
+        deck.require(name, valid, "is not supported, and is neither 0 nor 1", remedy)
+        sealed |= values == 0
+    return sealed
+
+
+def _sealing_faults(deck: Deck) -> list[tuple[str, list[str | None]]]:
+    """Return the records of FAULTS to which MULTFLT gives 0, and refuse any other value but 1."""
+    names = {record[0] or "" for _, _, record in deck.records["FAULTS"]}
+    # Within a section a fault's last value counts; that of EDIT multiplies that of GRID.
+    sealing: dict[tuple[str, str], bool] = {}
+    for place, section, record in deck.records["MULTFLT"]:
+        pattern, given = [*record, None][:2]
+        try:
+            value = float((given or "1").replace("D", "E"))
+        except ValueError:
+            raise InputError(f"{place}: MULTFLT needs a number, not {given!r}.") from None
+        if value not in (0, 1):
+            raise InputError(
+                f"{place}: MULTFLT is not supported for values other than 0 and 1. Make the "
+                "fault sealing or open, or fold the value into the permeability beside it."
+            )
+        if not (matches := [name for name in names if fnmatchcase(name, pattern or "")]):
+            raise InputError(f"{place}: MULTFLT names {pattern}, which FAULTS lacks. Define it.")
+        sealing |= {(name, section): value == 0 for name in matches}
+    sealed = {name for (name, _), seals in sealing.items() if seals}
+    return [(place, record) for place, _, record in deck.records["FAULTS"] if record[0] in sealed]

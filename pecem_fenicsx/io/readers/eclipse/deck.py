@@ -32,7 +32,8 @@ class Deck:
         shape: The cell counts (nz, ny, nx).
         places: The line that last sets each array or setting.
         settings: The records of MINPV, PINCH, GRIDUNIT and GRIDOPTS.
-        units: The unit system.
+        records: Those of FAULTS and MULTFLT, each with its place and its section.
+        units: The unit system; None for a file with neither RUNSPEC nor a keyword for it.
         obstacles: The keywords, with their places, that change the flow in a way that cannot be
             honoured, but leave the arrays as they are.
     """
@@ -43,7 +44,8 @@ class Deck:
         self.shape = () if source.shape is None else (1, *source.shape)[-3:]
         self.places: dict[str, str] = {}
         self.settings: dict[str, Record] = {}
-        self.units = "METRIC"
+        self.records: dict[str, list[tuple[str, str, Record]]] = {"FAULTS": [], "MULTFLT": []}
+        self.units: str | None = None
         self.obstacles: dict[str, str] = {}
         self._format = source.format
         self._steps: list[Step] = []
@@ -55,6 +57,8 @@ class Deck:
                 break
             if keyword in ("RUNSPEC", "GRID", "EDIT"):
                 self._box, self._section, local = WHOLE, keyword, False
+                if keyword == "RUNSPEC":
+                    self.units = self.units or "METRIC"
             elif local or keyword in vocabulary.LOCAL_GRIDS:
                 # Up to ENDFIN, keywords belong to a local grid.
                 self.obstacles |= {} if local else {keyword: scanner.place}
@@ -86,9 +90,13 @@ class Deck:
         require_length(self.places[keyword], keyword, int(np.isfinite(values).sum()), expected)
         return values
 
+    def item(self, keyword: str, index: int) -> str | None:
+        """Return an item of a setting, or None if it is left to its default."""
+        return [*self.settings.get(keyword, []), *[None] * (index + 1)][index]
+
     def number(self, keyword: str, index: int, default: float) -> float:
-        """Return an item of a setting."""
-        item = [*self.settings.get(keyword, []), *[None] * (index + 1)][index]
+        """Return a numeric item of a setting."""
+        item = self.item(keyword, index)
         try:
             return default if item is None else float(item.replace("D", "E"))
         except ValueError:
@@ -140,6 +148,12 @@ class Deck:
             self.settings[name], self.places[name] = record, scanner.place
         elif keyword == "PINCHOUT":
             self.settings["PINCH"], self.places["PINCH"] = [], scanner.place
+        elif keyword in self.records:
+            while record := scanner.record(keyword):
+                _require_closed(keyword, record, scanner)
+                self.records[keyword].append((scanner.place, self._section, record))
+        elif keyword in vocabulary.RULES:
+            self.places[keyword] = scanner.place
         elif keyword in _UNITS:
             self.units = keyword
         elif keyword == "TITLE":

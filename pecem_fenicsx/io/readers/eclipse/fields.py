@@ -8,6 +8,8 @@ from ....support.errors import InputError
 from ..files import choose_name, listed
 from ..source import Source
 from .deck import Deck
+from .geometry import falling_axes
+from .units import grid_scale
 from .vocabulary import MULTIPLIERS, PROPERTIES, SIZES
 
 _ALIASES = {"KX": "PERMX", "KY": "PERMY", "KZ": "PERMZ"}
@@ -50,6 +52,9 @@ def read_deck_field(source: Source) -> np.ndarray:
     if name in PROPERTIES and not (np.isfinite(values) & (values >= 0)).all():
         values = deck.valid(name, values, deck.active())
     factors = [key for key in names if key in ("NTG", *MULTIPLIERS) and key != name]
+    factors += ["MULTFLT"] * bool(deck.records["MULTFLT"])
+    if name in SIZES:
+        values *= grid_scale(deck)
     if name in PROPERTIES and (unused := [*factors, *deck.obstacles]):
         source.notes.append(f"this is {name} as the deck sets it, without {listed(unused)}")
     return np.flip(values, _falling_axes(source, deck))
@@ -64,11 +69,7 @@ def _falling_axes(source: Source, deck: Deck) -> tuple[int, ...]:
         return ()
     if pillars is None:
         return ()
-    tops = pillars.reshape(deck.shape[1] + 1, deck.shape[2] + 1, 6)[..., :2]
-    along_i, along_j = (np.median(np.diff(tops, axis=axis), axis=(0, 1)) for axis in (1, 0))
-    falling = {"J": -along_j[1] > abs(along_j[0]), "I": -along_i[0] > abs(along_i[1])}
-    if letters := [letter for letter in falling if falling[letter]]:
-        source.notes.append(
-            f"the array is reversed in {' and '.join(letters)}, along which COORD falls"
-        )
-    return tuple(1 + "JI".index(letter) for letter in letters)
+    axes = falling_axes(pillars.reshape(deck.shape[1] + 1, deck.shape[2] + 1, 2, 3))
+    if letters := " and ".join("KJI"[axis] for axis in axes):
+        source.notes.append(f"the array is reversed in {letters}, along which COORD falls")
+    return axes

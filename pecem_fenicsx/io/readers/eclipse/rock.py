@@ -1,78 +1,74 @@
 """The active cells of a deck, with the permeability and porosity that Eclipse would use."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from ....support.errors import InputError
-from ..cornerpoint import Grid
+from ..cornerpoint import GAP_TOLERANCE, Grid, Model
 from ..source import Source
-from .connections import hexahedra
+from .connections import bridged_cells, walls
 from .deck import Deck
-from .geometry import read_grid
+from .geometry import falling_axes, read_grid
 from .steps import unsupported
-from .vocabulary import FACE_MULTIPLIERS
-
-_METRES = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01}
-# The unit of length of each system, and its unit of pore volume in cubic metres.
-_UNITS = {"FIELD": ("FEET", 0.158987294928), "LAB": ("CM", 1e-6)}
+from .units import pore_volume_scale
 
 
-class Rock(NamedTuple):
-    """Hexahedra, with PERMX, PERMY, PERMZ and perhaps PORO for each."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    properties: dict[str, np.ndarray]
-
-
-def read_rock(source: Source) -> Rock:
-    """Apply NTG, MULTPV and MINPV, and mesh the cells that are left.
+def read_deck_model(source: Source) -> Model:
+    """Apply NTG, MULTPV, MINPV, PINCH and the multipliers that seal.
 
     The porosity is PORO NTG MULTPV, and the permeability diag(PERMX NTG, PERMY NTG, PERMZ).
     """
-    deck = Deck(source)
+    deck, notes = Deck(source), []
     if not deck.shape:
         raise InputError(f"{deck.path} has no DIMENS or SPECGRID. Pass the deck's main file.")
     for keyword, place in deck.obstacles.items():
         raise unsupported(place, keyword)
     grid, boxes = read_grid(deck)
-    active = deck.active() & grid.heights.any(axis=-1)
+    thickness = grid.heights.mean(axis=-1) * (1 if boxes is None else boxes > 0)
+    active = deck.active()
+    upright = thickness >= -GAP_TOLERANCE * np.abs(thickness[active]).sum() / max(active.sum(), 1)
+    remedy = "Depths must grow with K. Correct them, or set ACTNUM to 0 there."
+    deck.require("ZCORN", upright | ~active, "is upside down", remedy)
+    active &= thickness > 0
 
     def values(name: str) -> np.ndarray:
         return deck.valid(name, deck.array(name), active)
 
     net = values("NTG")
     share = net * values("MULTPV") * values("MULTPV in EDIT")
-    properties, too_small = {}, np.zeros_like(active)
+    porosity, too_small = None, np.zeros_like(active)
     if "PORO" in deck.names:
-        porosity = values("PORO")
+        given = values("PORO")
         deck.require(
-            "PORO", (porosity <= 1) | ~active, "is above 1", "Give a fraction, not a percentage."
+            "PORO", (given <= 1) | ~active, "is above 1", "Give a fraction, not a percentage."
         )
-        share = properties["PORO"] = porosity * share
+        share = porosity = given * share
         too_small = active & (share > 0) & _below_minimum(deck, grid, boxes, share)
     elif unused := sorted({"NTG", "MULTPV", "MINPV", "MINPVV"} & set(deck.places)):
-        source.notes.append(
-            f"without PORO there is no pore volume for {' and '.join(unused)} to act on"
-        )
+        notes.append(f"without PORO there is no pore volume for {' and '.join(unused)} to act on")
     active &= (share > 0) & ~too_small
     if not active.any():
         raise InputError(f"{deck.path} has no active cell. Check ACTNUM, PORO, NTG and MINPV.")
-    for name in deck.names:
-        if name.split()[0] in FACE_MULTIPLIERS:
-            remedy = "Fold it into PERMX, PERMY and PERMZ, and remove it."
-            neutral = (deck.array(name) == 1) | ~active
-            deck.require(name, neutral, "is not supported, and differs from 1", remedy)
 
     along_x = values("PERMX")
-    for name, factor in (("PERMX", net), ("PERMY", net), ("PERMZ", 1)):
-        properties[name] = factor * (values(name) if name in deck.names else along_x)
+    permeability = [
+        factor * (values(name) if name in deck.names else along_x)
+        for name, factor in (("PERMX", net), ("PERMY", net), ("PERMZ", 1))
+    ]
     if absent := [name for name in ("PERMY", "PERMZ") if name not in deck.names]:
-        source.notes.append(f"PERMX stands in for {' and '.join(absent)}, which the deck lacks")
-    permeable = np.array([properties[f"PERM{axis}"] > 0 for axis in "ZYX"])
-    points, cells = hexahedra(deck, grid, active, too_small, permeable)
-    return Rock(points, cells, {name: array[active] for name, array in properties.items()})
+        notes.append(f"PERMX stands in for {' and '.join(absent)}, which the deck lacks")
+    notes += _other_rules(deck, grid, active, boxes is not None)
+    model = Model(
+        grid,
+        active,
+        np.array(permeability),
+        porosity,
+        walls=walls(deck, active),
+        reversed_axes=falling_axes(grid.pillars),
+        notes=notes,
+    )
+    return replace(model, bridged=bridged_cells(deck, model, thickness.clip(0), too_small))
 
 
 def _below_minimum(
@@ -83,11 +79,22 @@ def _below_minimum(
         return False
     least = deck.array("MINPVV") if "MINPVV" in deck.names else np.full(deck.shape, np.nan)
     least = np.nan_to_num(least, nan=deck.number("MINPV", 0, 0))
-    length, volume = _UNITS.get(deck.units, ("METRES", 1.0))
-    length = [*deck.settings.get("GRIDUNIT", []), None][0] or length
-    if length not in _METRES:
-        raise unsupported(deck.places["GRIDUNIT"], f"GRIDUNIT {length}")
-    return (
-        porosity * (grid.volumes() if boxes is None else boxes) * (_METRES[length] ** 3 / volume)
-        < least
+    return porosity * (grid.volumes() if boxes is None else boxes) * pore_volume_scale(deck) < least
+
+
+def _other_rules(deck: Deck, grid: Grid, active: np.ndarray, block_centred: bool) -> list[str]:
+    """Return a note for each keyword that asks for other connections than the mesh has."""
+    if block_centred:
+        stepped = "NEWTRAN" in deck.places and bool(np.ptp(grid.depths, axis=(1, 2)).any())
+        return ["NEWTRAN is not honoured: a block-centred grid keeps its layers unbroken"] * stepped
+    asked = sorted({"NONNC", "OLDTRAN", "OLDTRANR"} & set(deck.places))
+    if not asked:
+        return []
+    depths = np.where(active[..., None], grid.depths, np.nan).reshape(*active.shape, 2, 2, 2)
+    throws = (
+        depths[:, 1:, :, :, 0] - depths[:, :-1, :, :, 1],
+        depths[:, :, 1:, ..., 0] - depths[:, :, :-1, ..., 1],
     )
+    rounding = GAP_TOLERANCE * grid.heights[active].mean()
+    faulted = any((np.abs(throw) > rounding).any() for throw in throws)
+    return [f"{name} is not honoured: cells are joined across faults" for name in asked if faulted]

@@ -1,0 +1,1 @@
+"""From a structured model to a conforming mesh, whose cells share nodes where fluid passes."""
