@@ -24,8 +24,9 @@ demo: $(READY) ## Run the paper's first example into results/paper-1
 test: $(JIT_OPTIONS) ## Run the quick tests
 	$(PYTEST)
 
-test-all: $(JIT_OPTIONS) ## Run every test: the slow ones and ParaView's too
-	pvpython=$$(scripts/find-paraview.sh) && PVPYTHON="$$pvpython" $(PYTEST) -m "slow or not slow"
+test-all: $(JIT_OPTIONS) ## Run every test: the slow ones, ParaView's and MODFLOW's too
+	pvpython=$$(scripts/find-program.sh pvpython paraview) && mf6=$$(scripts/find-program.sh mf6 modflow6) \
+		&& PVPYTHON="$$pvpython" MF6="$$mf6" $(PYTEST) -m "slow or not slow"
 
 lint: $(READY) ## Check style, format and types
 	.venv/bin/ruff check .

@@ -63,7 +63,7 @@ def test_forms_of_the_wrong_kind(setting):
         ({"F": u * u}, "multiply the integrand by dx"),
         ({"F": None}, "stiff part"),
         ({"F": setting.kappa * ufl.dx}, "do not depend on u"),
-        ({"G": ufl.avg(u) * ufl.dS}, "interior_facet"),
+        ({"G": u * ufl.Measure("dr")}, "unsupported ridge"),
         ({"G": u * ufl.ds(3)}, "no tags"),
         ({"time": 0.0}, "fem.Constant"),
         ({"capacity": -1.0}, "capacity must be positive"),
@@ -76,8 +76,8 @@ def test_forms_of_the_wrong_kind(setting):
 def test_unsupported_spaces_are_refused_by_name(setting):
     domain, element = setting.V.mesh, setting.V.ufl_element()
     for kind, message in [
-        (("Lagrange", 1, (2,)), "Vector"),
-        (basix.ufl.mixed_element([element, element]), "Mixed"),
+        (("Lagrange", 1, (2, 2)), "Tensor"),
+        (basix.ufl.mixed_element([element, basix.ufl.element("DG", "quadrilateral", 0)]), "contin"),
         (("DG", 1), "continuous Lagrange"),
     ]:
         with pytest.raises(pecem.InputError, match=message):

@@ -11,9 +11,10 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..support.components import components
 from ..support.errors import InputError
 from ..support.keys import owned_cells
-from ..support.parallel import anywhere, require
+from ..support.parallel import anywhere, require, warn
 from .forms.assembly import JIT_OPTIONS
 
 # A scalar, or a square tensor of the mesh's dimension.
@@ -23,19 +24,26 @@ _BATCH = 50_000
 
 
 def check_space(V: object) -> None:
-    """Refuse anything but real, scalar, continuous Lagrange elements."""
+    """Refuse anything but real, continuous Lagrange elements: scalars, vectors or a mix."""
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f"Expected a dolfinx FunctionSpace, not {type(V).__name__}.")
-    element = V.ufl_element()
-    remedy = 'Use a scalar space, such as functionspace(mesh, ("Lagrange", 1)).'
-    if element.is_mixed:
-        raise InputError(f"Mixed spaces are not supported. {remedy}")
-    if V.value_shape != ():
-        raise InputError(f"Vector and tensor spaces are not supported. {remedy}")
-    if element.family_name != "P" or element.discontinuous:
-        raise InputError(f"Only continuous Lagrange elements are supported. {remedy}")
+    if len(V.component()):
+        raise InputError("A subspace has no dofs of its own. Use the whole space, or collapse it.")
+    if _holds_tensors(V.ufl_element()):
+        raise InputError("Tensor spaces are not supported. Use a vector of the tensor's entries.")
+    for _, element, _ in components(V):
+        if element.is_quadrature or element.family_name != "P" or element.discontinuous:
+            raise InputError(
+                "Only continuous Lagrange elements are supported. Use a space such as "
+                'functionspace(mesh, ("Lagrange", 1)), or a vector or a mix of such elements.'
+            )
     if V.mesh.geometry.x.dtype != np.float64:
         raise InputError("Single-precision meshes are not supported. Make the mesh in float64.")
+
+
+def _holds_tensors(element: ufl.AbstractFiniteElement) -> bool:
+    is_tensor = len(element.reference_value_shape) > 1 or element.is_symmetric
+    return is_tensor or any(map(_holds_tensors, element.sub_elements))
 
 
 def positive_number(name: str, value: object) -> float:
@@ -46,22 +54,41 @@ def positive_number(name: str, value: object) -> float:
 
 
 def as_conditions(V: fem.FunctionSpace, bcs: object) -> list[fem.DirichletBC]:
-    """The boundary conditions as a list, if they are Dirichlet conditions on V."""
+    """The boundary conditions as a list, if they are Dirichlet conditions on V or its parts."""
     conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
-    for bc in conditions:
+    for number, bc in enumerate(conditions):
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(
                 f"bcs must hold dolfinx DirichletBC objects, not {type(bc).__name__}. "
                 "Write flux and Robin conditions as ds integrals in the problem's forms."
             )
-        other = bc.function_space
-        same_mesh = other.mesh.topology is V.mesh._cpp_object.topology
         require(
             V.mesh.comm,
-            same_mesh and np.array_equal(other.dofmap.map(), V.dofmap.list),
-            "A boundary condition belongs to another mesh or element. Make it on the space of u.",
+            _is_on(V, bc),
+            "A boundary condition belongs to another mesh or element. Make it on the space of u, "
+            "or on a subspace such as V.sub(0) that is not collapsed.",
         )
+        if not anywhere(V.mesh.comm, len(bc.dof_indices()[0])):
+            warn(
+                V.mesh.comm,
+                f"The Dirichlet condition bcs[{number}] holds no dofs, so it does nothing. Check "
+                "the marker or the tag that located them.",
+            )
     return conditions
+
+
+def _is_on(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
+    """Whether a condition's space has the dofs of V, or of the same subspace of V."""
+    other, part = bc.function_space, V
+    for number in other.component():
+        if number >= part.ufl_element().num_sub_elements:
+            return False
+        part = part.sub(number)
+    return (
+        other.mesh.topology is V.mesh._cpp_object.topology
+        and other.dofmap.bs == part.dofmap.bs
+        and np.array_equal(other.dofmap.map(), part.dofmap.list)
+    )
 
 
 def dirichlet_mask(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.ndarray:

@@ -8,6 +8,7 @@ from dolfinx import fem, geometry, la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
+from ..support.components import components
 from ..support.errors import InputError
 from ..support.keys import bounding_box, cell_nodes
 from ..support.parallel import require, summed
@@ -24,11 +25,15 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
 
     It holds the weights that interpolate to the point from the vertices of its cell, so
     `d * w(u) * ufl.dP` is the interpolant of w(u) there. Every rank passes the same point.
+    If V is a subspace or has several components, `d` is a scalar on their element of least degree.
 
     Raises:
         InputError: If the point is outside the mesh, or if V has a degree above one and the point
             is not a vertex: `dP` sees no other dofs.
     """
+    if isinstance(V, fem.FunctionSpace) and (V.value_shape or len(V.component())):
+        elements = (component.element for component in components(V))
+        V = fem.functionspace(V.mesh, min(elements, key=lambda element: element.degree))
     dofs, weights = point_weights(V, point)
     layout, corners = V.dofmap.dof_layout, range(V.mesh.ufl_cell().num_vertices)
     at_vertex = np.isin(np.arange(len(dofs)), [layout.entity_dofs(0, n) for n in corners])
@@ -49,7 +54,8 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
 def point_weights(V: fem.FunctionSpace, point: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Local dofs and weights: `weights @ u.x.array[dofs]`, summed over the ranks, is u(point).
 
-    They are those of one owned cell on one rank, and empty on the others.
+    They are those of one owned cell on one rank, and empty on the others. If u has several
+    components, `weights` has a row for each.
     """
     check_space(V)
     mesh = V.mesh
@@ -69,11 +75,25 @@ def point_weights(V: fem.FunctionSpace, point: ArrayLike) -> tuple[np.ndarray, n
     if V.element.needs_dof_transformations:
         mesh.topology.create_entity_permutations()
     if rank != mesh.comm.rank:
-        return np.zeros(0, np.int32), np.zeros(0)
-    weights = V.element.basix_element.tabulate(0, found[cell][None]).ravel().copy()
-    if V.element.needs_dof_transformations:
-        V.element.T_apply(weights, mesh.topology.get_cell_permutation_info()[[cell]], 1)
-    return V.dofmap.list[cell].copy(), weights
+        return np.zeros(0, np.int32), np.zeros((*V.value_shape, 0))
+    parts = components(V)
+    weights = np.zeros((len(parts), V.ufl_element().dim))
+    for row, part in zip(weights, parts, strict=True):
+        row[part.places] = part.element.basix_element.tabulate(0, found[cell][None]).ravel()
+        if V.element.needs_dof_transformations:
+            V.element.T_apply(row, mesh.topology.get_cell_permutation_info()[[cell]], 1)
+    size = V.dofmap.bs
+    dofs = (V.dofmap.list[cell, :, None] * size + np.arange(size, dtype=np.int32)).ravel()
+    return dofs, weights.reshape(*V.value_shape, -1)
+
+
+def point_functionals(
+    V: fem.FunctionSpace, point: ArrayLike
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`point_weights` for each scalar component of V, on that component's dofs alone."""
+    dofs, weights = point_weights(V, point)
+    places = [part.places[: len(dofs)] for part in components(V)]
+    return [(dofs[own], row[own]) for own, row in zip(places, np.atleast_2d(weights), strict=True)]
 
 
 def _text(x: np.ndarray) -> str:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..support.errors import InputError
 from .checks import as_conditions, check_space
-from .forms.assembly import CELLWISE_INTEGRALS
+from .forms.assembly import MEASURES
 from .forms.rewriting import derivative, shifted, simplified_together, total
 from .forms.splitting import SplitForce, split_force
 from .storage import storage_forms
@@ -107,8 +107,8 @@ class Problem:
         if rank and arguments[0].ufl_element() != self.V.ufl_element():
             raise InputError(f"The test function of {name} must come from the space of u.")
         for term in form.integrals():
-            if (kind := term.integral_type()) not in CELLWISE_INTEGRALS:
-                raise InputError(f"{name} has unsupported {kind} integrals. Use dx, ds or dP.")
+            if (kind := term.integral_type()) not in MEASURES:
+                raise InputError(f"{name} has unsupported {kind} integrals. Use dx, ds, dS or dP.")
             if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
                 raise InputError(
                     f"{name} runs over subdomain {term.subdomain_id()}, but its measure has no "

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from .components import cell_dofs, components
 from .parallel import summed
 
 # No two dofs of a cell lie at the same distance along this direction.
@@ -64,18 +65,19 @@ def cell_keys(mesh: Mesh) -> np.ndarray:
 
 
 def dof_keys(V: fem.FunctionSpace, cells: np.ndarray, unit_points: np.ndarray) -> np.ndarray:
-    """A key for each local dof, from the keys of its cells and its place in each.
+    """A key for each unrolled local dof, from the keys of its cells and its place in each.
 
     Two dofs on either side of a slit share their position but not their key.
     """
-    cell_dofs = V.dofmap.list[: len(cells)]
-    order = np.argsort((unit_points @ _GENERIC_DIRECTION)[cell_dofs], axis=1)
-    shares = scramble(cells[:, None] + np.arange(cell_dofs.shape[1], dtype=np.uint64))
-    total = la.vector(V.dofmap.index_map, dtype=np.int64)
+    table, along = cell_dofs(V)[: len(cells)], unit_points @ _GENERIC_DIRECTION
+    total = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.int64)
     total.array[:] = 0
-    # Fifty-two bits a share leave room to add them without overflow.
-    shares = (shares >> np.uint64(12)).astype(np.int64)
-    np.add.at(total.array, np.take_along_axis(cell_dofs, order, axis=1).ravel(), shares.ravel())
+    for component in components(V):
+        dofs = table.take(component.places, axis=1)
+        dofs = np.take_along_axis(dofs, np.argsort(along[dofs], axis=1), axis=1)
+        shares = scramble(cells[:, None] + component.places.astype(np.uint64))
+        # Fifty-two bits a share leave room to add them without overflow.
+        np.add.at(total.array, dofs.ravel(), (shares >> np.uint64(12)).astype(np.int64).ravel())
     total.scatter_reverse(la.InsertMode.add)
     total.scatter_forward()
     return scramble(total.array)

@@ -1,6 +1,6 @@
 """Rewrites that keep a form's value and make it faster or safer to evaluate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import ufl
 from ufl.algorithms import expand_derivatives
@@ -98,11 +98,6 @@ def picard_derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     frozen = ufl.Coefficient(u.ufl_function_space())
     lagged = derivative(map_integrand_dags(_ReplacedValues(u, frozen), form), u)
     return lagged if lagged.empty() else ufl.replace(lagged, {frozen: u})
-
-
-def with_integrands(form: ufl.Form, change: Callable[[Expr], Expr]) -> ufl.Form:
-    """The form with each integrand changed."""
-    return ufl.Form([term.reconstruct(change(term.integrand())) for term in form.integrals()])
 
 
 def total(*forms: ufl.Form | None) -> ufl.Form | None:

@@ -88,7 +88,7 @@ class _Integral:
         V, mesh = u.function_space, u.function_space.mesh
         self._mesh, cell = mesh, mesh.basix_cell()
         rule = cell_rule(integral.metadata(), cell) if integral.integral_type() == "cell" else None
-        if rule is None:
+        if rule is None or V.value_shape:
             raise NotPointwise
         points, weights = rule
         shapes = V.element.basix_element.tabulate(1, points)[..., 0]

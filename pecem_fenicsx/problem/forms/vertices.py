@@ -10,6 +10,7 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...support.components import components
 from ...support.errors import InputError
 from ...support.keys import cell_keys
 from ...support.parallel import Directory
@@ -63,8 +64,8 @@ def check_point_terms(form: ufl.Form, u: ufl.Coefficient) -> None:
             if getattr(field, "name", None) != POINT_SOURCE:
                 continue
             if not is_vertex:
-                raise InputError("A point_source is integrated over dx or ds. Use ufl.dP.")
-            if field.ufl_element() != u.ufl_element():
+                raise InputError("A point_source is integrated over dx, ds or dS. Use ufl.dP.")
+            if field.ufl_element() not in [part.element for part in components(u.function_space)]:
                 raise InputError("A point_source belongs to another space. Make it on that of u.")
         if is_vertex and any(map(_jumps, unique_pre_traversal(term.integrand()))):
             raise InputError(
