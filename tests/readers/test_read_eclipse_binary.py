@@ -42,6 +42,14 @@ def test_a_restart_file_takes_its_active_cells_from_the_grid_beside_it(tmp_path)
     assert np.array_equal(read_field(grid), ACTIVE)
 
 
+def test_a_grid_that_runs_south_is_reversed_as_its_deck_is(tmp_path):
+    pillars = [(i, -j, z) for j in range(15) for i in range(24) for z in (0.0, 1.0)]
+    write(tmp_path / "a.egrid", ("GRIDHEAD", GRID_HEADER), ("COORD", pillars))
+    path = write(tmp_path / "a.init", ("INTEHEAD", HEADER), ("PERMX", FIELD))
+    with pytest.warns(PecemWarning, match="reversed in J"):
+        assert np.array_equal(read_field(path), FIELD[:, ::-1])
+
+
 def test_local_grids_are_left_out(tmp_path):
     local = [("LGR", ["WELL    "]), ("INTEHEAD", HEADER // 2), ("PERMX", FIELD[0])]
     path = write(tmp_path / "A.INIT", ("INTEHEAD", HEADER), ("PERMX", FIELD), *local)

@@ -10,6 +10,7 @@ import numpy as np
 from ....support.errors import InputError
 from ..files import MAX_VALUES, choose_name, distinct, optional_module, reading, require_size
 from ..source import Source
+from .geometry import falling_axes
 
 if TYPE_CHECKING:
     from resfo.array_entry import ResArray
@@ -58,7 +59,7 @@ def read_eclipse_binary(source: Source) -> np.ndarray:
             active = case.active(name, values.size, cells)
             values, given = np.ma.masked_array(np.zeros(cells), True), values
             values[active] = given
-        return values.reshape(shape)
+        return np.flip(values.reshape(shape), case.falling_axes())
 
 
 class _Case:
@@ -86,6 +87,18 @@ class _Case:
             for header in self.arrays(name):
                 return tuple(header[start : start + 3].tolist()[::-1])
         return None
+
+    def falling_axes(self) -> tuple[int, ...]:
+        """Return the axes to reverse, so that the array lies as that of the deck does."""
+        shape, pillars = self.shape(), self.arrays("COORD")
+        if shape is None or not pillars:
+            return ()
+        axes = falling_axes(pillars[0].reshape(-1, shape[1] + 1, shape[2] + 1, 2, 3)[0])
+        if letters := " and ".join("KJI"[axis] for axis in axes):
+            self._source.notes.append(
+                f"the array is reversed in {letters}, along which COORD falls"
+            )
+        return axes
 
     def active(self, name: str, count: int, cells: int) -> np.ndarray:
         """Tell which cells an array of `count` values covers."""
