@@ -10,6 +10,7 @@ from .io.fields import read_field
 from .io.grids import cell_field
 from .io.meshes import read_mesh, read_reservoir
 from .io.plots import plot_fields
+from .io.zones import zone_field
 from .problem.points import point_source
 from .problem.problem import Problem
 from .run.solution import Solution
@@ -62,4 +63,5 @@ __all__ = [
     "relative_errors",
     "solve",
     "stability",
+    "zone_field",
 ]
