@@ -83,28 +83,27 @@ def test_no_flow_along_one_axis():
 
 
 @pytest.mark.parametrize(
-    ("value", "strictly", "with_zeros"),
+    ("value", "passes"),
     [
-        ([[2, 1], [1, 2]], True, True),
-        ([[0.1, 0.3], [0.3, 0.9]], False, True),
-        ([[1, 0], [0, 0]], False, True),
-        ([[1, 2], [2, 1]], False, False),
-        ([[1, 0.5], [0, 1]], False, False),
-        ([[0, 0], [0, -1]], False, False),
-        ([[1, np.nan], [np.nan, 1]], False, False),
-        ([[1, 0], [0, np.inf]], False, False),
-        ([[0, 0], [0, 0]], False, False),
+        ([[2, 1], [1, 2]], True),
+        ([[0.1, 0.3], [0.3, 0.9]], True),
+        ([[1, 0], [0, 0]], True),
+        ([[1, 2], [2, 1]], False),
+        ([[1, 0.5], [0, 1]], False),
+        ([[0, 0], [0, -1]], False),
+        ([[1, np.nan], [np.nan, 1]], False),
+        ([[1, 0], [0, np.inf]], False),
+        ([[0, 0], [0, 0]], False),
     ],
 )
-def test_the_check_of_a_tensor(value, strictly, with_zeros):
+def test_the_check_of_a_tensor(value, passes):
     V = square(2)
-    for allow_zero, passes in ((False, strictly), (True, with_zeros)):
-        tensor = as_coefficient(V, "kappa", value)
-        if passes:
-            check_positive(V, "kappa", tensor, allow_zero=allow_zero)
-        else:
-            with pytest.raises(pecem.InputError, match="kappa must be symmetric positive"):
-                check_positive(V, "kappa", tensor, allow_zero=allow_zero)
+    tensor = as_coefficient(V, "kappa", value)
+    if passes:
+        check_positive(V, "kappa", tensor)
+    else:
+        with pytest.raises(pecem.InputError, match="kappa must be symmetric positive"):
+            check_positive(V, "kappa", tensor)
 
 
 @pytest.mark.parametrize("zero", ["cells", "symbol"])

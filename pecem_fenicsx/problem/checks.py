@@ -101,15 +101,11 @@ def dirichlet_mask(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.ndarr
     return marks.array > 0
 
 
-def as_coefficient(V: fem.FunctionSpace, name: str, value: object) -> Coefficient:
-    """A material property as a UFL expression: a scalar, or a tensor of the mesh's dimension.
-
-    It may be a number, a UFL expression, a function of x, or an array; a vector is a diagonal.
-    """
-    mesh = V.mesh
+def as_expression(mesh: Mesh, name: str, value: object) -> Coefficient:
+    """A number, an array, a function of x or a UFL expression on this mesh, as the latter."""
     given: Coefficient = value
     if not isinstance(given, ufl.classes.Expr):
-        if callable(value):
+        if callable(value) and not isinstance(value, ufl.Form):
             field = fem.Function(fem.functionspace(mesh, ("DG", 0)))
             field.interpolate(value)
             return field
@@ -119,14 +115,19 @@ def as_coefficient(V: fem.FunctionSpace, name: str, value: object) -> Coefficien
             raise InputError(
                 f"{name} must be a number, a Function or a UFL expression, not {value!r}."
             ) from None
-    dim = mesh.geometry.dim
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
+        raise InputError(f"{name} lives on another mesh. Define it on the mesh of the space.")
+    return given
+
+
+def as_coefficient(V: fem.FunctionSpace, name: str, value: object) -> Coefficient:
+    """A material property: a scalar, or a tensor of the mesh's dimension, or its diagonal."""
+    given, dim = as_expression(V.mesh, name, value), V.mesh.geometry.dim
     if given.ufl_shape not in ((), (dim,), (dim, dim)):
         raise InputError(
             f"{name} has shape {given.ufl_shape}, but must be a scalar, a diagonal ({dim},) or a "
             f"tensor ({dim}, {dim}). Turn an array of cell values into a field with cell_field."
         )
-    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(given)):
-        raise InputError(f"{name} lives on another mesh. Define it on the mesh of the space.")
     return ufl.diag(given) if len(given.ufl_shape) == 1 else given
 
 
@@ -162,30 +163,41 @@ def principal_values(values: np.ndarray) -> np.ndarray:
     return principal
 
 
-def check_positive(
-    V: fem.FunctionSpace, name: str, value: Coefficient, *, allow_zero: bool = False
-) -> None:
-    """Refuse a scalar that is not positive, or a tensor that is not symmetric positive definite.
+def check_positive(V: fem.FunctionSpace, name: str, value: Coefficient) -> None:
+    """`check_not_negative`, for a coefficient that must also be positive somewhere."""
+    if not check_not_negative(V, name, value):
+        wanted = _positive(value)
+        raise InputError(f"{name} must be {wanted} somewhere, but is zero in every cell. Set it.")
 
-    With `allow_zero` it may be zero, or singular, in some of the cells or directions.
+
+def _positive(value: Coefficient) -> str:
+    return "positive" if value.ufl_shape == () else "symmetric positive definite"
+
+
+def cell_place(mesh: Mesh, cells: np.ndarray) -> str:
+    """The centre of the first of some cells, for a message."""
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:1]], : mesh.geometry.dim]
+    return ", ".join(f"{x:.6g}" for x in corners.mean(axis=1).ravel())
+
+
+def check_not_negative(V: fem.FunctionSpace, name: str, value: Coefficient) -> bool:
+    """Refuse a negative scalar, or a tensor that is not symmetric positive semidefinite.
+
+    Returns:
+        Whether it differs from zero anywhere.
     """
     mesh, bad, nonzero = V.mesh, np.zeros(0, int), False
     if not isinstance(value, ufl.classes.Zero):
         for cells, values in sampled(mesh, value):
             principal = principal_values(values)
-            sound = (principal >= 0 if allow_zero else principal > 0) & (principal < 1e150)
+            sound = (principal >= 0) & (principal < 1e150)
             bad = np.append(bad, cells[~sound.all(axis=(1, 2))])
             nonzero |= bool(values.any())
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][bad[:1]], : mesh.geometry.dim]
-    place = ", ".join(f"{x:.6g}" for x in corners.mean(axis=1).ravel())
-    wanted = "positive" if value.ufl_shape == () else "symmetric positive definite"
-    remedy = "zero or a positive value" if allow_zero else "a small positive value"
     require(
         mesh.comm,
         len(bad) == 0,
-        f"{name} must be {wanted} and finite{', or zero' * allow_zero}, but is not in "
-        f"{mesh.comm.allreduce(len(bad))} cells, one of them at ({place}). Give them {remedy}, "
-        "or leave them out of the mesh.",
+        f"{name} must be {_positive(value)} and finite, or zero, but is not in "
+        f"{mesh.comm.allreduce(len(bad))} cells, one of them at ({cell_place(mesh, bad)}). Give "
+        "them zero or a positive value, or leave them out of the mesh.",
     )
-    if not anywhere(mesh.comm, nonzero):
-        raise InputError(f"{name} must be {wanted} somewhere, but is zero in every cell. Set it.")
+    return anywhere(mesh.comm, nonzero)

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..support.errors import InputError
 from .checks import as_conditions, check_space
-from .forms.assembly import MEASURES
+from .forms.measures import check_measures
 from .forms.rewriting import derivative, shifted, simplified_together, total
 from .forms.splitting import SplitForce, split_force
 from .storage import storage_forms
@@ -20,21 +20,30 @@ class Problem:
     f is the stiff part, such as diffusion; g is the mild part, such as reactions and sources.
 
     Args:
-        u: The unknown. Its values are the initial state.
+        u: The unknown: scalar, vector or mixed. Its values are the initial state.
         F: The energy of the stiff part.
         G: The energy of the mild part.
         f: A weak form in a test function, added to dF/du, for terms that have no energy.
         g: The same, added to dG/du.
         bcs: Dirichlet conditions.
         time: A scalar constant that the solver advances. Its value is the initial time.
-        capacity: c(x), such as porosity, for s = c u. By default it is one.
-        storage: s(u) itself, such as a water content: a UFL expression that does not fall with u.
+        capacity: c(x), such as porosity, for s = c u. By default it is one. It may be a vector,
+            with an entry for each component of u.
+        storage: s(u) in the place of c u: an expression with the shape of u, or a weak form. That
+            may leave some equations with no time derivative.
         lumped: Whether to integrate the storage at the nodes, which keeps u from undershooting.
         update: Called with each new time, to set what UFL cannot express, such as boundary
             values. It must depend on the time alone: steps may be repeated.
         changing: The functions that `update`, or the caller of a `Stepper`, may change. By default
             any may, so each step reads them all to see; on a large mesh that costs more than the
             step. Constants need no mention.
+
+    Attributes:
+        mass: The derivative of a linear storage, which may be singular or unsymmetric; else the
+            L2 product.
+        stored: A storage that is not linear, as a weak form; else None.
+        stores_every_field: Whether the storage's derivative is symmetric positive definite, so
+            that explicit schemes apply.
     """
 
     def __init__(
@@ -48,7 +57,7 @@ class Problem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         time: fem.Constant | None = None,
         capacity: object = None,
-        storage: ufl.classes.Expr | None = None,
+        storage: ufl.classes.Expr | ufl.Form | None = None,
         lumped: bool = False,
         update: Callable[[float], object] | None = None,
         changing: Sequence[fem.Function] | None = None,
@@ -82,7 +91,10 @@ class Problem:
         if stiff is None or u not in stiff.coefficients():
             raise InputError("F and f do not depend on u. Write them in the Function passed as u.")
         self.lumped = bool(lumped)
-        self.mass, self.stored = storage_forms(u, time, capacity, storage, self.lumped)
+        if isinstance(storage, ufl.Form):
+            storage = self._checked("storage", storage, 1) or ufl.Form([])
+        forms = storage_forms(u, time, capacity, storage, self.lumped)
+        self.mass, self.stored, self.stores_every_field = forms
         given_linear = capacity is not None or storage is not None or self.lumped
         self.has_capacity = given_linear and self.stored is None
 
@@ -95,25 +107,17 @@ class Problem:
             return None
         arguments = form.arguments()
         if [argument.number() for argument in arguments] != list(range(rank)):
+            other = "s(u) with no dx" if name == "storage" else f"an energy as {name.upper()}"
             remedy = (
                 f"An energy has no test function: pass a weak form as {name.lower()}."
                 if rank == 0
                 else "A weak form is written in u and one TestFunction, with no TrialFunction; "
-                f"pass an energy as {name.upper()}."
+                f"pass {other}."
             )
             raise InputError(f"{name} must have rank {rank}, not {len(arguments)}. {remedy}")
-        if form.ufl_domains() != (self.V.mesh.ufl_domain(),):
-            raise InputError(f"{name} is integrated over another mesh. Use the mesh of u.")
+        check_measures(name, form, self.V.mesh)
         if rank and arguments[0].ufl_element() != self.V.ufl_element():
             raise InputError(f"The test function of {name} must come from the space of u.")
-        for term in form.integrals():
-            if (kind := term.integral_type()) not in MEASURES:
-                raise InputError(f"{name} has unsupported {kind} integrals. Use dx, ds, dS or dP.")
-            if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
-                raise InputError(
-                    f"{name} runs over subdomain {term.subdomain_id()}, but its measure has no "
-                    "tags. Make the measure with ufl.Measure(..., subdomain_data=tags)."
-                )
         if rank:
             form = ufl.replace(form, {arguments[0]: ufl.TestFunction(self.V)})
         return form

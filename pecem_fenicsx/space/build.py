@@ -79,7 +79,7 @@ def build_space(
     wishes = Wishes(blocks, modes, extra_modes, layers, weight, mode_boundary)
     petsc = Options.checked(petsc_options, petsc_options_prefix)
     kappa, conditions = as_coefficient(V, "kappa", kappa), as_conditions(V, bcs)
-    check_positive(V, "kappa", kappa, allow_zero=True)
+    check_positive(V, "kappa", kappa)
     watch = Progress(V.mesh.comm, progress)
     with one_thread():
         with watch.stage("blocks"):

@@ -1,6 +1,7 @@
 """Assembling forms on chosen cells, in a numbering of our own."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,19 +11,14 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import cpp, fem
-from dolfinx.fem.forms import get_integration_domains
-from dolfinx.mesh import EntityMap, Mesh, exterior_facet_indices
+from dolfinx.mesh import EntityMap, Mesh
 
-from ...support.keys import owned_cells
-from ...support.parallel import require
+from .measures import entities_of, on_submesh
 from .quadrature import measure_of
 from .rewriting import with_one_sided_conditionals
-from .vertices import vertices_once
 
 # Several runs may share a cold cache; the default gives up on the other one after ten seconds.
 JIT_OPTIONS = {"timeout": 120}
-# The integrals that are supported, by UFL's names and by those of their measures.
-MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 
 
 class CompiledForm:
@@ -83,6 +79,13 @@ class CompiledForm:
             merged[number] = term.reconstruct(earlier + term.integrand())
         return [(term, self._domains[number][1]) for number, term in merged.items()]
 
+    def only(self, is_kept: Callable[[np.ndarray], np.ndarray]) -> "CompiledForm":
+        """The same kernels on fewer entities, given a function from their rows to a mask."""
+        fewer = copy(self)
+        fewer._compiled = self._compiled
+        fewer._domains = [(kind, entities[is_kept(entities)]) for kind, entities in self._domains]
+        return fewer
+
     def bind(
         self,
         space: fem.FunctionSpace,
@@ -105,53 +108,6 @@ class CompiledForm:
         spaces = [space] * len(self._form.arguments())
         mesh, maps = (self._mesh, None) if entity_map is None else (space.mesh, [entity_map])
         return fem.create_form(self._compiled, spaces, mesh, domains, coefficients, constants, maps)
-
-
-def on_submesh(entities: np.ndarray, entity_map: EntityMap) -> np.ndarray:
-    """Those rows of `entities_of` whose cells are in a submesh, in its numbering."""
-    moved, cells = entities.copy(), entities[:, ::2]
-    found = entity_map.sub_topology_to_topology(cells.flatten(), inverse=True)
-    moved[:, ::2] = np.reshape(found, cells.shape)
-    return moved[(moved >= 0).all(axis=1)]
-
-
-def entities_of(term: ufl.Integral, mesh: Mesh) -> tuple[fem.IntegralType, np.ndarray]:
-    """What an integral runs over on this rank, one entity a row.
-
-    A row is a cell; or a cell and its facet or corner; or two such pairs, for an interior facet.
-    """
-    kind, ids = fem.IntegralType[term.integral_type()], term.subdomain_id()
-    topology, cells = mesh.topology, owned_cells(mesh)
-    if kind.name.endswith("facet"):
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-    if kind.name == "interior_facet":
-        sides = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-        require(
-            mesh.comm,
-            (sides[topology.interprocess_facets()] > 1).all(),
-            "A dS integral needs the cells on both sides of each facet, but this mesh has no ghost "
-            "cells. Make or read it with ghost_mode=dolfinx.mesh.GhostMode.shared_facet.",
-        )
-    if ids not in ("everywhere", "otherwise"):
-        ids = ids if isinstance(ids, tuple) else (ids,)
-        found = get_integration_domains(kind, term.subdomain_data(), list(ids))
-        entities = np.concatenate([cells[:0], *(part for tag, part in found if tag in ids)])
-        if kind.name == "vertex":
-            entities = vertices_once(mesh, entities.reshape(-1, 2))
-    elif kind.name == "vertex":
-        entities = vertices_once(mesh)
-    elif kind.name == "cell":
-        entities = cells
-    elif kind.name == "interior_facet":
-        inner = np.flatnonzero(sides == 2).astype(np.int32)
-        entities = fem.compute_integration_domains(kind, topology, inner)
-    else:
-        entities = fem.compute_integration_domains(kind, topology, exterior_facet_indices(topology))
-    width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
-    entities = np.asarray(entities, np.int32).reshape(-1, width)
-    # An interior facet is listed by its owner, whichever of its cells is a ghost there.
-    return kind, entities if width == 4 else entities[entities[:, 0] < len(cells)]
 
 
 def density_form(energy: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:

@@ -31,7 +31,7 @@ type Parts = dict[Kind, Expr]
 
 
 class Splitter:
-    """Splits expressions in index notation.
+    """Splits expressions in index notation, whose restrictions stand on the leaves.
 
     Args:
         u: The state.
@@ -69,7 +69,7 @@ class Splitter:
             return {(0, ONE): node}
         if is_uniform(node):
             return {(0, node): ONE}
-        if has_u and isinstance(node, classes.Coefficient | classes.Grad):
+        if has_u and isinstance(node, classes.Coefficient | classes.Grad | classes.Restricted):
             return {(1, ONE): node}
         return self._by_operands(node) or {(NONLINEAR if has_u else 0, None): node}
 

@@ -7,11 +7,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.map_integrands import map_integrand_dags, map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 from ufl.corealg.multifunction import MultiFunction
 
+from ...support.errors import InputError
 from .powers import Powers
 from .quadrature import with_fixed_quadrature
 from .vertices import check_point_terms
@@ -52,15 +54,15 @@ def simplified_together(
 ) -> list[ufl.Form | None]:
     """The energies and weak forms of one equation, ready to be split; None for an empty one.
 
-    They come back in index notation, with their quadrature fixed, their derivatives carried out
-    and small powers as products.
+    They come back in index notation, with their quadrature fixed, their derivatives carried out,
+    restrictions on the leaves and small powers as products.
     """
     present = [ufl.Form([]) if form is None else form for form in forms]
     results = []
     for form in with_fixed_quadrature(present, u):
-        lowered = _lowered(form)
-        check_point_terms(lowered, u)
-        results.append(total(map_integrands(Powers(u), lowered)))
+        plain = lowered(form)
+        check_point_terms(plain, u)
+        results.append(total(map_integrands(Powers(u), plain)))
     return results
 
 
@@ -75,16 +77,35 @@ def for_fingerprint(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
 
     Stored fingerprints are sums at those points, so this must keep its degrees.
     """
-    return map_integrands(Powers(u, merge_roots=False), _lowered(form))
+    return map_integrands(Powers(u, merge_roots=False), lowered(form))
 
 
-def _lowered(form: ufl.Form) -> ufl.Form:
-    return remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
+def lowered(form: ufl.Form) -> ufl.Form:
+    """The form in index notation, with derivatives and restrictions on its leaves."""
+    return _restricted(remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form))))
+
+
+def _restricted(form: ufl.Form) -> ufl.Form:
+    def restricted(term: ufl.Integral) -> ufl.Integral:
+        if term.integral_type() != "interior_facet":
+            return term
+        try:
+            return apply_restrictions(term, {term.ufl_domain(): "+"})
+        except ValueError as error:
+            raise InputError(
+                f"A dS integral is not valid: {error} Give each test function, gradient, normal "
+                'and discontinuous field one side, as in grad(u)("+"), avg(u) or jump(u).'
+            ) from None
+
+    return ufl.Form([restricted(term) for term in form.integrals()])
 
 
 def shifted(form: ufl.Form, u: ufl.Coefficient, offset: ufl.Constant) -> ufl.Form:
-    """A simplified form at u + offset, on the same points. Gradients do not hold the offset."""
-    return map_integrand_dags(_ReplacedValues(u, u + offset), form)
+    """A simplified form at u + offset, on the same points. Gradients do not hold the offset.
+
+    The offset has the shape of u.
+    """
+    return _restricted(map_integrand_dags(_ReplacedValues(u, u + offset), form))
 
 
 def derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
