@@ -1,7 +1,6 @@
 """Reading meshes with their tags, and reservoirs with their rock properties."""
 
 from collections.abc import Callable
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +22,7 @@ from .readers.cells import DIMENSIONS, MeshArrays, MeshFile, mesh_arrays
 from .readers.eclipse.rock import read_deck_model
 from .readers.files import reading
 from .readers.gmsh import read_gmsh
+from .readers.modflow6 import read_model
 from .readers.source import Source
 from .readers.xdmf import is_xdmf, read_xdmf
 from .seams import warn_of_seams
@@ -166,14 +166,14 @@ def _read_rock(source: Source) -> Rock:
         if source.format is not None:
             raise InputError(f"{source.path}: a MODFLOW 6 model takes no `format`. Leave it out.")
         with reading(source.path, "a MODFLOW 6 model"):
-            model = import_module(".readers.modflow6", __package__).read_model(source.path)
+            model = read_model(source.path)
     elif source.format in (None, "eclipse", "opm"):
         with reading(source.path, "an Eclipse deck"):
             model = read_deck_model(source)
     else:
         raise InputError(f"{source.path}: `format` must be 'eclipse' or 'opm'.")
-    rock = mesh_model(source.path, model)
-    source.notes += model.notes
+    rock = mesh_model(model)
+    source.notes += dict.fromkeys(model.notes)
     return rock
 
 

@@ -39,7 +39,7 @@ needs_opm = pytest.mark.skipif(not find_spec("opm"), reason="opm is not installe
 
 def read_rock(source):
     """The mesh's arrays, with the properties of each of its cells."""
-    rock = mesh_model(source.path, read_deck_model(source))
+    rock = mesh_model(read_deck_model(source))
     return rock._replace(properties={k: v.flat[rock.origin] for k, v in rock.properties.items()})
 
 
@@ -63,7 +63,8 @@ def pillars(x, y, depths):
 
 def bodies(cells):
     """Number the sets of cells that are joined through their nodes."""
-    nodes = sparse.csr_array((np.ones(cells.size), cells.ravel(), 8 * np.arange(len(cells) + 1)))
+    starts = cells.shape[1] * np.arange(len(cells) + 1)
+    nodes = sparse.csr_array((np.ones(cells.size), cells.ravel(), starts))
     return sparse.csgraph.connected_components(nodes @ nodes.T)[1]
 
 

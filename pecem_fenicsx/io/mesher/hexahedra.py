@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..readers.cornerpoint import CORNERS, GAP_TOLERANCE, Model, stacked_pairs
-from .contacts import SharedNodes, face, gaps, meet
+from .contacts import SharedNodes, face, gaps, meet, unbroken
 
 _FACES_AT_ONCE = 10_000
 
@@ -11,7 +11,9 @@ _FACES_AT_ONCE = 10_000
 def fit_hexahedra(model: Model) -> bool:
     """Tell whether the grid has no wedge, no overlap and no fault."""
     grid, active = model.grid, model.active
-    if (grid.heights[active] <= 0).any() or (gaps(grid, 0, *stacked_pairs(active)) < 0).any():
+    above, below = stacked_pairs(active)
+    overlap = (gaps(grid, 0, above, below) < 0).any(axis=1) & unbroken(model, above, below)
+    if (grid.heights[active] <= 0).any() or overlap.any():
         return False
     for axis in (1, 2):
         before, after = _neighbours(active, axis)
@@ -63,6 +65,7 @@ def _touch_other_layers(model: Model, axis: int, before: np.ndarray, after: np.n
         rounding = GAP_TOLERANCE * np.ptp(here, axis=2)
         reach_down = (here[:, :, 1] - there[:, :, 0] > rounding).any(axis=2)
         reach_up = (there[:, :, 1] - here[:, :, 0] > rounding).any(axis=2)
-        if (reach_down & reach_up & active.flat[column]).any():
+        thick = (np.ptp(there, axis=2) > rounding).any(axis=2)
+        if (reach_down & reach_up & thick & active.flat[column]).any():
             return True
     return False

@@ -10,19 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..readers.cornerpoint import Grid
 from .contacts import face
 from .pillars import PillarNodes
+
+# The share of a cell's volume that may hang on the diagonal along which a warped face is cut.
+_WARP_TOLERANCE = 1e-3
 
 
 class Overlaps(NamedTuple):
     """The faces between the columns along one axis.
 
     Attributes:
-        triangles: Their nodes. Crossings are numbered from the number that was asked for.
+        triangles: Their nodes. New ones are numbered on from the points that were given.
         cells: The flat index of the cell on each side of a triangle, or -1.
         cut: The cells that have a face in several pieces.
-        points: Where the crossings lie.
+        points: The new nodes: crossings, and the centres of warped polygons.
+        crossings: The nodes at which lines cross.
         lines: The two lines through each crossing, indexed [crossing, column, pillar].
         along: How far each crossing lies from the first pillar to the second.
     """
@@ -31,6 +34,7 @@ class Overlaps(NamedTuple):
     cells: np.ndarray
     cut: np.ndarray
     points: np.ndarray
+    crossings: np.ndarray
     lines: np.ndarray
     along: np.ndarray
 
@@ -48,7 +52,7 @@ def ranges(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return rows, np.arange(len(rows)) + (stop - np.cumsum(counts))[rows]
 
 
-def overlaps(grid: Grid, nodes: PillarNodes, axis: int, first_number: int) -> Overlaps:
+def overlaps(nodes: PillarNodes, axis: int, points: np.ndarray, volumes: np.ndarray) -> Overlaps:
     """Return the faces across J (axis 1) or I (axis 2), those on the boundary included."""
     before, after = (_bands(nodes, axis, side) for side in (1, 0))
     one, other = _overlapping(before, after)
@@ -57,7 +61,7 @@ def overlaps(grid: Grid, nodes: PillarNodes, axis: int, first_number: int) -> Ov
     keys = one[crossed] * len(after.cell) + other[crossed]
 
     def crossing(bottom_of_one: np.ndarray, bottom_of_other: np.ndarray) -> np.ndarray:
-        return first_number + np.searchsorted(
+        return len(points) + np.searchsorted(
             keys, bottom_of_one * len(after.cell) + bottom_of_other
         )
 
@@ -77,20 +81,28 @@ def overlaps(grid: Grid, nodes: PillarNodes, axis: int, first_number: int) -> Ov
     first, last = np.where(first > last, tips, [first, last])
     whole = ((first[:, None] == tops) & (last[:, None] == bottoms)).all(axis=2)
 
+    crossings, along = _places(nodes, points, lines)
+    outline = np.concatenate([points, crossings])[np.hstack([first, last])]
+    warp = np.abs(np.linalg.det(outline[:, 1:] - outline[:, :1])) / 12
+    warped = warp > _WARP_TOLERANCE * np.append(volumes, 0)[cells].max(axis=1)
+    centre = len(points) + len(crossings) + np.cumsum(warped) - 1
+
     pieces = []
     for pillar, apex in ((0, first[:, 1]), (1, last[:, 0])):
         polygon, node = ranges(first[:, pillar], last[:, pillar])
-        pieces.append([polygon, node, node + 1, apex[polygon]])
-    for sides, ends, apex in (
-        (tops, first, crossing(one - 1, other - 1)),
-        (bottoms, last, crossing(one, other)),
+        pieces.append([polygon, node, node + 1, np.where(warped, centre, apex)[polygon]])
+    for ends, apex, present in (
+        (first, crossing(one - 1, other - 1), _cross(tops[:, 0], tops[:, 1])),
+        (last, crossing(one, other), _cross(bottoms[:, 0], bottoms[:, 1])),
+        (first, centre, warped),
+        (last, centre, warped),
     ):
-        polygon = np.flatnonzero(_cross(sides[:, 0], sides[:, 1]))
-        pieces.append([polygon, *ends[polygon].T, apex[polygon]])
+        pieces.append([np.flatnonzero(present), *ends[present].T, apex[present]])
     polygon, *triangles = np.concatenate(pieces, axis=1)
-    points, along = _places(grid, nodes, lines)
-    cut = cells[~whole & (cells >= 0)]
-    return Overlaps(np.transpose(triangles), cells[polygon], cut, points, lines, along)
+    cut = cells[(~whole | warped[:, None]) & (cells >= 0)]
+    new = np.concatenate([crossings, outline[warped].mean(axis=1)])
+    numbers = len(points) + np.arange(len(crossings))
+    return Overlaps(np.transpose(triangles), cells[polygon], cut, new, numbers, lines, along)
 
 
 def _bands(nodes: PillarNodes, axis: int, side: int) -> _Bands:
@@ -124,13 +136,11 @@ def _cross(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.sign(lines - others).prod(axis=1) < 0
 
 
-def _places(grid: Grid, nodes: PillarNodes, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the crossings, on the surface of level lines from one pillar to the other."""
-    depths = nodes.depth[lines]
-    apart = depths[:, 0] - depths[:, 1]
+def _places(
+    nodes: PillarNodes, points: np.ndarray, lines: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the crossings. Lines between skew pillars miss each other, and meet halfway."""
+    apart = nodes.depth[lines[:, 0]] - nodes.depth[lines[:, 1]]
     along = apart[:, 0] / (apart[:, 0] - apart[:, 1])
-    weights = np.stack([1 - along, along], axis=1)
-    depth = (weights * depths[:, 0]).sum(axis=1, keepdims=True).repeat(2, axis=1)
-    j, i = np.divmod(nodes.pillar[lines[:, 0]], grid.pillars.shape[1])
-    on_pillars = grid.points(j, i, depth)
-    return on_pillars[:, 0] + along[:, None] * (on_pillars[:, 1] - on_pillars[:, 0]), along
+    start, end = np.moveaxis(points[lines].mean(axis=1), 1, 0)
+    return start + along[:, None] * (end - start), along

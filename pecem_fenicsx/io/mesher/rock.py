@@ -1,11 +1,10 @@
 """The mesh of a structured model, with the rock of each of its cells."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..readers.cells import require_volumes
+from ..readers.cells import collapsed_cells
 from ..readers.cornerpoint import Model, stacked_pairs
 from .contacts import gaps, joined, with_bridges
 from .hexahedra import fit_hexahedra, hexahedra
@@ -32,7 +31,7 @@ class Rock(NamedTuple):
     reversed_axes: tuple[int, ...]
 
 
-def mesh_model(path: Path, model: Model) -> Rock:
+def mesh_model(model: Model) -> Rock:
     """Mesh the active cells, as hexahedra if they meet face to face; add to the model's notes."""
     given, model = model.active, with_bridges(model)
     model.note(
@@ -43,12 +42,17 @@ def mesh_model(path: Path, model: Model) -> Rock:
     above, below = stacked_pairs(model.active)
     apart = (gaps(model.grid, 0, above, below) > 0).any(axis=1) & joined(model, 0, above, below)
     model.note(above[apart], "do not touch the next layer, so no fluid passes to it there")
-    if fit_hexahedra(model):
-        kind, (points, cells, origin) = "hexahedron", hexahedra(model)
-        require_volumes(path, kind, points, cells)
-    else:
-        kind, (points, cells, origin) = "tetrahedron", tetrahedra(model)
+    kind, points, cells, origin = _cells(model)
     properties = dict(zip(("PERMX", "PERMY", "PERMZ"), model.permeability, strict=True))
     if model.porosity is not None:
         properties["PORO"] = model.porosity
     return Rock(kind, points, cells, origin, properties, model.reversed_axes)
+
+
+def _cells(model: Model) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    if fit_hexahedra(model):
+        points, cells, origin = hexahedra(model)
+        # Closing the gaps that rounding leaves between thick cells may flatten a thin one.
+        if not collapsed_cells("hexahedron", points, cells).any():
+            return "hexahedron", points, cells, origin
+    return "tetrahedron", *tetrahedra(model)

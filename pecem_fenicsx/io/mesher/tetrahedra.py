@@ -26,19 +26,18 @@ def tetrahedra(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     grid, nodes = model.grid, pillar_nodes(model)
     j, i = np.divmod(nodes.pillar, grid.pillars.shape[1])
     points = grid.points(j, i, nodes.depth)
-    first_crossing, faces = len(points), []
+    plane, volumes, faces = model.active[0].size, grid.volumes().ravel(), []
     for axis in (1, 2):
-        faces.append(overlaps(grid, nodes, axis, len(points)))
+        faces.append(overlaps(nodes, axis, points, volumes))
         points = np.concatenate([points, faces[-1].points])
     sides = Overlaps(*map(np.concatenate, zip(*faces, strict=True)))
 
     corners = nodes.of_corner.reshape(-1, 8)
     cells = np.flatnonzero(corners[:, 0] >= 0)
-    plane, volumes = model.active[0].size, grid.volumes().ravel()
-    edges, edge_cells = _bottom_edges(corners, cells, sides, first_crossing)
+    edges, edge_cells = _bottom_edges(corners, cells, sides, len(points))
     quartered = _warped(points, corners, cells, volumes, plane)
     quartered[sides.cut % plane] = True
-    quartered[edge_cells[edges[:, 0] >= first_crossing] % plane] = True
+    quartered[edge_cells[np.isin(edges[:, 0], sides.crossings)] % plane] = True
 
     centres, on_axis = _axes(points, corners, cells[quartered[cells % plane]])
     pieces = [_halved(corners, cells[~quartered[cells % plane]])]
@@ -98,15 +97,15 @@ def _axes(
 
 
 def _bottom_edges(
-    corners: np.ndarray, cells: np.ndarray, sides: Overlaps, first_crossing: int
+    corners: np.ndarray, cells: np.ndarray, sides: Overlaps, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the edges around the cells' bottoms, cut at the crossings, and the cell of each."""
     lines = corners[cells[:, None, None], 4 + _SIDES].reshape(-1, 2)
-    wanted, crossed = (ends @ [first_crossing, 1] for ends in (lines, sides.lines.reshape(-1, 2)))
+    wanted, crossed = (ends @ [count, 1] for ends in (lines, sides.lines.reshape(-1, 2)))
     order = np.lexsort((sides.along.repeat(2), crossed))
     start, stop = (np.searchsorted(crossed[order], wanted, side) for side in ("left", "right"))
     line, place = ranges(start, stop + 1)
-    crossings = np.append(first_crossing + order // 2, -1)
+    crossings = np.append(sides.crossings[order // 2], -1)
     begins = np.where(place == start[line], lines[line, 0], crossings[place - 1])
     ends = np.where(place == stop[line], lines[line, 1], crossings[place])
     return np.column_stack([begins, ends]), cells[line // len(_SIDES)]

@@ -95,7 +95,9 @@ def mesh_arrays(path: Path, content: MeshFile) -> MeshArrays:
     used, renumbered = np.unique(cells, return_inverse=True)
     points = _checked_points(path, content.points[used], dimension)
     renumbered = renumbered.reshape(cells.shape)
-    require_volumes(path, kind, points, renumbered)
+    if (collapsed := collapsed_cells(kind, points, renumbered)).any():
+        place = points[renumbered[collapsed.argmax()]].mean(axis=0).tolist()
+        raise InputError(f"{path}: the {kind} at {place} is collapsed. Remove it or mesh again.")
     facets = [block for block in blocks if DIMENSIONS[block.kind] == dimension - 1]
     facet_tags, facets_overlap = _facet_tags(path, kind, cells, facets)
     overlapping = overlapping or facets_overlap
@@ -106,8 +108,8 @@ def mesh_arrays(path: Path, content: MeshFile) -> MeshArrays:
     )
 
 
-def require_volumes(path: Path, kind: str, points: np.ndarray, cells: np.ndarray) -> None:
-    """Refuse cells whose Jacobian vanishes at their midpoint."""
+def collapsed_cells(kind: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Tell which cells have a node twice, or a Jacobian that vanishes at their midpoint."""
     cell = basix.CellType[kind]
     element = basix.create_element(basix.ElementFamily.P, cell, 1)
     gradients = element.tabulate(1, basix.geometry(cell).mean(axis=0, keepdims=True))[1:, 0, :, 0]
@@ -118,10 +120,7 @@ def require_volumes(path: Path, kind: str, points: np.ndarray, cells: np.ndarray
     else:
         volumes = np.abs(np.linalg.det(tangents))
     collapsed = volumes <= _FLATNESS * np.linalg.norm(tangents, axis=2).prod(axis=1)
-    collapsed |= (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
-    if collapsed.any():
-        place = vertices[collapsed.argmax()].mean(axis=0).tolist()
-        raise InputError(f"{path}: the {kind} at {place} is collapsed. Remove it or mesh again.")
+    return collapsed | (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
 
 
 def _cell_type(path: Path, blocks: list[CellBlock], dimension: int) -> tuple[str, int]:

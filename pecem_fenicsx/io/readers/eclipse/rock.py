@@ -7,6 +7,7 @@ import numpy as np
 from ....support.errors import InputError
 from ..cornerpoint import GAP_TOLERANCE, Grid, Model
 from ..source import Source
+from .alignment import note_misalignment
 from .connections import bridged_cells, walls
 from .deck import Deck
 from .geometry import falling_axes, read_grid
@@ -68,6 +69,7 @@ def read_deck_model(source: Source) -> Model:
         reversed_axes=falling_axes(grid.pillars),
         notes=notes,
     )
+    note_misalignment(model)
     return replace(model, bridged=bridged_cells(deck, model, thickness.clip(0), too_small))
 
 
