@@ -154,6 +154,14 @@ def test_refusals(tmp_path, k, grid, message):
         pecem.read_reservoir(typed(tmp_path, k, grid))
 
 
+@pytest.mark.parametrize("layers", [1, 2])
+def test_a_layered_array_needs_every_layer(tmp_path, layers):
+    path, k = written(simulation(tmp_path)), "CONSTANT 1\n" * layers
+    (tmp_path / "flow/m.npf").write_text(f"BEGIN GRIDDATA\nK LAYERED\n{k}END GRIDDATA\n")
+    with pytest.raises(pecem.InputError, match="cannot read K"):
+        read_model(path)
+
+
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "flopy.mf6", None)
     with pytest.raises(pecem.InputError, match=r"pecem-fenicsx\[modflow\]"):

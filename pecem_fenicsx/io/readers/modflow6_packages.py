@@ -107,7 +107,8 @@ def _file_name(entry: re.Match[str]) -> str:
 
 def _variables(path: Path, model: Any) -> dict[str, np.ndarray]:
     grid, variables = model.dis, {}
-    require_size(path, [size.get_data() for size in (grid.nlay, grid.nrow, grid.ncol)])
+    shape = tuple(size.get_data() for size in (grid.nlay, grid.nrow, grid.ncol))
+    require_size(path, shape)
     for package, names in zip((grid, model.npf), _WANTED.values(), strict=True):
         for name in names:
             try:
@@ -115,6 +116,9 @@ def _variables(path: Path, model: Any) -> dict[str, np.ndarray]:
                     variables[name] = np.array(data.array)
             except Exception as error:
                 raise _unreadable(path, name) from error
+            # FloPy lets a layered array end early.
+            if name in variables and data.structure.layered and variables[name].shape != shape:
+                raise _unreadable(path, name)
     return variables
 
 
