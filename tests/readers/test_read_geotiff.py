@@ -105,6 +105,13 @@ def test_pages_are_layers_and_share_the_tags_of_the_first(path):
     assert np.array_equal(read_field(path, missing=0), np.where(stack == 7, 0, stack))
 
 
+@pytest.mark.parametrize(("dtype", "marker"), [("u1", "-9999"), ("i8", "nan")])
+def test_a_no_data_value_that_no_pixel_can_hold(path, dtype, marker):
+    field = (255 * (FIELD > 99)).astype(dtype)
+    tifffile.imwrite(path, field[::-1], extratags=[(42113, "s", 0, marker)])
+    assert np.array_equal(read_field(path), field)
+
+
 def test_a_missing_library_names_the_extra(path, monkeypatch):
     created(path, FIELD).close()
     monkeypatch.setitem(sys.modules, "rasterio", None)

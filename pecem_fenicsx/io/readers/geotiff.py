@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from rasterio import DatasetReader
     from tifffile import TiffFile, TiffPage
 
-_TRANSFORMATION = 34264
+_TRANSFORMATION, _NO_DATA = 34264, 42113
 # The pixel's size, tie points, the geographic keys, GDAL's metadata, and its no-data value.
-_TAGS = (_TRANSFORMATION, 33550, 33922, 34735, 42112, 42113)
+_TAGS = (_TRANSFORMATION, 33550, 33922, 34735, 42112, _NO_DATA)
 _SIDECARS = ("{name}.aux.xml", "{name}.msk", "{name}w", "{stem}.tfw", "{stem}.TFW", "{stem}.wld")
 _PARALLEL = 1e-6
 
@@ -63,9 +63,12 @@ def read_pages(
             return rasterio.open(prefix + name, driver="GTiff")
 
         first, layers = stack.enter_context(opened(pages[0])), []
+        # rasterio drops or rounds a no-data value that the pixels' type cannot hold.
+        tagged = pages[0].tags.valueof(_NO_DATA)
+        marker = first.nodata if tagged is None else float(tagged.replace(",", "."))
         for page in pages:
             with opened(page) as raster:
-                layers.append(_values(raster, first, picture))
+                layers.append(_values(raster, first, marker, picture))
         transform = first.transform
         if transform.is_identity and len(first.gcps[0]) > 2:
             transform = rasterio.transform.from_gcps(first.gcps[0])
@@ -75,15 +78,17 @@ def read_pages(
     return values, _axes(source, transform.a, transform.b, transform.d, transform.e)
 
 
-def _values(raster: "DatasetReader", first: "DatasetReader", picture: bool) -> np.ndarray:
-    """Return one page. What it does not say itself is taken from the first."""
+def _values(
+    raster: "DatasetReader", first: "DatasetReader", marker: float | None, picture: bool
+) -> np.ndarray:
+    """Return one page. If it has no scale of its own, that of the first holds."""
     values, absent = raster.read(), []
     if [flag.name for flag in raster.mask_flag_enums[0]] == ["per_dataset"]:
         absent.append(raster.read_masks(1) == 0)
     if not picture:
         if raster.colorinterp[-1].name == "alpha" and raster.count == 2:
             absent.append(values[-1] == 0)
-        if (marker := first.nodata if raster.nodata is None else raster.nodata) is not None:
+        if marker is not None:
             absent.append(is_marker(values, marker))
         for packing in raster, first:
             if set(packing.scales) != {1} or set(packing.offsets) != {0}:
