@@ -6,6 +6,9 @@ import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, la, mesh
+from helpers import channels
+
+import pecem_fenicsx as pecem
 
 P1 = element("Lagrange", "quadrilateral", 1)
 PAIR = element("Lagrange", "quadrilateral", 1, shape=(2,))
@@ -31,6 +34,14 @@ def left(x):
 def on_line(domain, x, kind="dS"):
     facets = mesh.locate_entities(domain, 1, lambda points: np.isclose(points[0], x))
     return ufl.Measure(kind, domain, subdomain_data=mesh.meshtags(domain, 1, facets, 7))
+
+
+def dual_porosity(V, contrast):
+    """Fractures with channels, a slow matrix, and the exchange between them."""
+    (p, m), (q, n) = ufl.TrialFunction(V), ufl.TestFunction(V)
+    kappa = pecem.cell_field(V.mesh, channels(contrast))
+    flow = kappa * ufl.dot(ufl.grad(p), ufl.grad(q)) + 0.01 * ufl.dot(ufl.grad(m), ufl.grad(n))
+    return (flow + 50 * (p - m) * (q - n)) * ufl.dx
 
 
 def assembled(form):

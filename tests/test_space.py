@@ -18,9 +18,8 @@ from pecem_fenicsx.space.modes.auxiliary import Request, find_modes
 
 def blocks_of(space, weight="kappa"):
     pieces = space.pieces
-    matrices = medium.block_matrices(
-        pieces, medium.Medium.survey(space.V.mesh, space.kappa), weight
-    )
+    forms = medium.block_forms(pieces, medium.Medium.survey(space.V, space.kappa), weight)
+    matrices = medium.broken_matrices(space.V, forms, pieces)
     return OwnedBlocks(pieces, space.fixed, matrices).blocks
 
 

@@ -139,6 +139,8 @@ def sampled(mesh: Mesh, value: Coefficient) -> Iterator[tuple[np.ndarray, np.nda
         yield cells, value.x.array[value.function_space.dofmap.list[cells]]
         return
     points = basix.make_quadrature(mesh.basix_cell(), 0 if by_cell else 2)[0]
+    if not ufl.domain.extract_domains(value):
+        value = value * fem.Constant(mesh, 1.0)
     expression = fem.Expression(value, points, comm=mesh.comm, jit_options=JIT_OPTIONS)
     for start in range(0, len(cells), _BATCH):
         batch = cells[start : start + _BATCH]

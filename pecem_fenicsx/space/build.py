@@ -8,13 +8,7 @@ import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..problem.checks import (
-    as_coefficient,
-    as_conditions,
-    check_positive,
-    check_space,
-    dirichlet_mask,
-)
+from ..problem.checks import as_conditions, check_space, dirichlet_mask
 from ..support.errors import InputError
 from ..support.parallel import one_thread, shared_errors, summed, warn
 from ..support.progress import Progress
@@ -23,7 +17,7 @@ from .basis.basis import Basis, LocalBasis
 from .basis.direct import by_skeleton, is_truncated
 from .basis.functions import Numbering
 from .basis.krylov import by_krylov
-from .blocks.medium import Medium, block_matrices, stiffness_matrix
+from .blocks.medium import Medium, as_energy, block_forms, broken_matrices, stiffness_matrix
 from .blocks.owned import Block, OwnedBlocks
 from .blocks.pieces import Pieces
 from .costs import release_memory
@@ -54,15 +48,16 @@ def build_space(
     """Build V_H1 (CEM-GMsFEM) and V_H2 for a medium.
 
     Args:
-        V: The fine space: scalar Lagrange elements.
+        V: The fine space: scalar, vector or mixed Lagrange elements.
         kappa: A number, a function, a UFL expression, or a diagonal or full tensor. It may be
-            zero in some cells or directions.
+            zero in some cells or directions. In its place may stand a symmetric, semidefinite
+            bilinear form on V.
         blocks: A count per axis (x first), one count (a graph partition), or cell tags. By default
             they suit the mesh and the medium, and a large mesh gets a small, rough space, to which
             a run adds what it lacks.
         bcs: The Dirichlet conditions. Only their dofs matter here, not their values.
         modes: Functions of V_H1 per block. With given blocks, "auto" gives each channel one, and
-            at least three.
+            at least three for each component of u.
         extra_modes: Functions of V_H2 per block; zero gives plain CEM. With given blocks, "auto"
             is three.
         layers: Layers of blocks around each function; None for no truncation. "auto" truncates
@@ -78,12 +73,11 @@ def build_space(
     check_space(V)
     wishes = Wishes(blocks, modes, extra_modes, layers, weight, mode_boundary)
     petsc = Options.checked(petsc_options, petsc_options_prefix)
-    kappa, conditions = as_coefficient(V, "kappa", kappa), as_conditions(V, bcs)
-    check_positive(V, "kappa", kappa)
+    kappa, conditions = as_energy(V, kappa), as_conditions(V, bcs)
     watch = Progress(V.mesh.comm, progress)
     with one_thread():
         with watch.stage("blocks"):
-            medium = Medium.survey(V.mesh, kappa)
+            medium = Medium.survey(V, kappa)
             plan = make_plan(V, medium, wishes, petsc)
             cut = _cut_into_blocks(V, medium, conditions, plan)
         with watch.stage("eigenproblems"):
@@ -137,9 +131,13 @@ def _cut_into_blocks(
 ) -> _Cut:
     pieces = Pieces(V, plan.partition)
     fixed = dirichlet_mask(V, bcs)[pieces.dofs]
-    stiffness, weighted, mass = block_matrices(pieces, medium, str(plan.options["weight"]))
-    owned = OwnedBlocks(pieces, fixed, [stiffness, weighted, mass])
-    return _Cut(owned, fixed, stiffness, mass, weighted.diagonal())
+    matrices = broken_matrices(V, block_forms(pieces, medium, str(plan.options["weight"])), pieces)
+    stiffness, weighted, mass, *laplacian = matrices
+    weights = weighted.diagonal()
+    if laplacian:
+        own, unit = (pieces.summed(m.diagonal()).x.array for m in (stiffness, *laplacian))
+        weights *= (own / unit)[pieces.dofs]
+    return _Cut(OwnedBlocks(pieces, fixed, matrices), fixed, stiffness, mass, weights)
 
 
 def _find_modes(owned: OwnedBlocks, plan: Plan, watch: Progress) -> _Found:

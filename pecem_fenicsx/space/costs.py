@@ -11,7 +11,8 @@ from ..support.errors import InputError
 
 # A full Krylov solve lasts so many dense flops, for each dof and each cell across a block.
 _FLOPS_OF_A_SOLVE = 1e4
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The file with a control group's limit, by its controller. Version 2 names none.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,27 @@ def free_bytes(comm: MPI.Comm) -> float:
     free = float("inf")
     with suppress(OSError, IndexError):
         free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    for limit in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            free = min(free, float(Path(limit).read_text()))
+    free = min(free, cgroup_limit())
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = free / machine.size
     machine.Free()
     return comm.size * comm.allreduce(share, op=MPI.MIN)
+
+
+def cgroup_limit(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> float:
+    """The least memory limit of this process's control group and of those above it."""
+    limits, lines = [float("inf")], []
+    with suppress(OSError):
+        lines = membership.read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        group = Path(path.lstrip("/"))
+        for name in _LIMIT_FILES.keys() & controllers.split(","):
+            for folder in group, *group.parents:
+                with suppress(OSError, ValueError):
+                    limits.append(float((mount / name / folder / _LIMIT_FILES[name]).read_text()))
+    return min(limits)
 
 
 def require_memory(needed: float, free: float, sizes: Sizes) -> None:

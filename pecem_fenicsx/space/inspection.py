@@ -8,12 +8,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
-from ..problem.checks import Coefficient
 from ..support.errors import InputError
+from ..support.keys import owned_cells
 from ..support.parallel import one_thread, shared_errors
 from .basis.functions import Numbering
-from .blocks.medium import Medium, block_matrices
+from .blocks.medium import Energy, Medium, block_forms, broken_matrices
 from .blocks.owned import OwnedBlocks
+from .blocks.partition import make_partition
 from .blocks.pieces import Pieces
 from .modes.auxiliary import Request, solve_eigenproblems
 
@@ -42,13 +43,13 @@ class BlockView:
 
 def view_block(
     pieces: Pieces,
-    kappa: Coefficient,
+    kappa: Energy,
     fixed: np.ndarray,
     options: Mapping[str, object],
     numbering: Numbering,
     index: int,
 ) -> BlockView:
-    """Solve a block's eigenproblems again, in full: a space keeps no modes, and few digits."""
+    """Assemble a block's eigenproblems on its submesh, and solve them in full."""
     comm, count = pieces.comm, pieces.partition.count
     if isinstance(index, bool) or not isinstance(index, Integral) or not 0 <= index < count:
         raise InputError(
@@ -57,40 +58,34 @@ def view_block(
         )
     first, extra = (len(numbering.of_block(index, second)) for second in (False, True))
     request = Request(first, first, extra, options["mode_boundary"] == "natural")
-    matrices = block_matrices(pieces, Medium.survey(pieces.V.mesh, kappa), str(options["weight"]))
-    owned = OwnedBlocks(pieces, fixed, matrices)
-    values, vectors = None, [np.zeros((len(block.keys), 0)) for block in owned.blocks]
+    V, cells = pieces.V, np.flatnonzero(pieces.partition.of_cell == index).astype(np.int32)
+    mesh, entity_map, *_ = create_submesh(V.mesh, V.mesh.topology.dim, cells)
+    # The submesh is one block, whose pieces are the ranks' parts of it.
+    whole = make_partition(mesh, np.zeros(len(cells), int))
+    own = Pieces(fem.functionspace(mesh, V.ufl_element()), whole)
+    forms = block_forms(pieces, Medium.survey(V, kappa), str(options["weight"]))
+    matrices = broken_matrices(V, forms, own, entity_map)
+
+    origins = np.empty(own.size, int)
+    parents = entity_map.sub_topology_to_topology(owned_cells(mesh), inverse=False)
+    origins[own.cell_dofs] = pieces.cell_dofs[parents]
+    elsewhere = np.ones(pieces.size)
+    elsewhere[origins] = 0
+    is_shared = pieces.summed(elsewhere).x.array[pieces.dofs[origins]] > 0
+    shared = np.concatenate(comm.allgather(own.keys[is_shared]))
+
+    owned, values, vectors = OwnedBlocks(own, fixed[origins], matrices), None, []
     with shared_errors(comm), one_thread():
-        for place, block in enumerate(owned.blocks):
-            if block.index == index:
-                (lambdas, psi), (mus, xi) = solve_eigenproblems(block, request)
-                values = lambdas[:first], mus[:extra]
-                vectors[place] = np.hstack([psi[:, :first], xi[:, :extra]])
-    lambdas, mus = comm.bcast(values, root=pieces.partition.owners[index])
-    by_piece = owned.spread((columns, None) for columns in vectors)
-    broken = np.zeros((pieces.size, len(lambdas) + len(mus)))
-    for block_index, rows, (columns, _) in zip(pieces.blocks, pieces.rows, by_piece, strict=True):
-        if block_index == index:
-            broken[rows] = columns
-    mesh, entity_map, functions = _on_submesh(pieces, index, broken)
+        for block in owned.blocks:
+            block.sharers = 1 + np.isin(block.keys, shared)
+            (lambdas, psi), (mus, xi) = solve_eigenproblems(block, request)
+            values = lambdas[:first], mus[:extra]
+            vectors.append((np.hstack([psi[:, :first], xi[:, :extra]]), None))
+    lambdas, mus = comm.bcast(values, root=whole.owners[0])
+    empty = np.zeros((0, len(lambdas) + len(mus)))
+    columns = np.vstack([empty, *(rows for rows, _ in owned.spread(vectors))])
+    functions = [own.joined(column) for column in columns.T]
+    for number, function in enumerate(functions):
+        function.name = f"mode_{number}"
     split = len(lambdas)
     return BlockView(mesh, entity_map, lambdas, functions[:split], mus, functions[split:])
-
-
-def _on_submesh(
-    pieces: Pieces, index: int, broken: np.ndarray
-) -> tuple[Mesh, EntityMap, list[fem.Function]]:
-    """A block's submesh, and the columns of a broken array as functions on it."""
-    whole, cells = pieces.V.mesh, np.flatnonzero(pieces.partition.of_cell == index).astype(np.int32)
-    mesh, entity_map, *_ = create_submesh(whole, whole.topology.dim, cells)
-    V = fem.functionspace(mesh, pieces.V.ufl_element())
-    own = entity_map.sub_topology_to_topology(cells, inverse=True)
-    functions: list[fem.Function] = []
-    parent = fem.Function(pieces.V)
-    for column in broken.T:
-        parent.x.array[pieces.dofs[pieces.cell_dofs[cells]]] = column[pieces.cell_dofs[cells]]
-        # Interpolation, since the two meshes may orient the dofs of an edge differently.
-        functions.append(fem.Function(V, name=f"mode_{len(functions)}"))
-        functions[-1].interpolate(parent, cells0=cells, cells1=own)
-        functions[-1].x.scatter_forward()
-    return mesh, entity_map, functions

@@ -11,9 +11,12 @@ from numbers import Integral
 from typing import Literal
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..problem.fields import global_size
+from ..support.components import components
 from ..support.errors import InputError
 from ..support.parallel import warn
 from ..support.solvers import Options
@@ -29,6 +32,9 @@ LARGEST_EXACT = 30_000
 _REDUCED_FUNCTIONS, _KRYLOV_FUNCTIONS = 300, 16
 # Close enough for the space to be the same on any number of ranks.
 _ROUGH_RTOL = 1e-7
+# Modes a block and component. Under a stiff constraint, such as a solid's incompressibility, all
+# that obeys it looks like a channel.
+_MOST_OF_A_FORM = 16
 _KSP_CHOICES = ("ksp_type", "pc_type")
 
 type Route = Literal["skeleton", "reduced", "krylov"]
@@ -91,7 +97,7 @@ class Plan:
 
 def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Options) -> Plan:
     """Fill in the defaults, and refuse a build that cannot fit."""
-    mesh, dim, dofs = V.mesh, V.mesh.topology.dim, V.dofmap.index_map.size_global
+    mesh, dim, dofs = V.mesh, V.mesh.topology.dim, global_size(V)
     layers = wishes.layers if wishes.layers in ("auto", None) else int(wishes.layers)
     wants_ksp, may_use_ksp = any(map(petsc.get, _KSP_CHOICES)), not isinstance(layers, int)
     if wants_ksp and not may_use_ksp:
@@ -103,7 +109,7 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
     rough = large and route != "skeleton"
 
     partition = _partition(V, medium, wishes, route if rough else None)
-    fewest, most, extra = _mode_counts(wishes, partition.count, route if rough else None)
+    fewest, most, extra = _mode_counts(V, medium, wishes, partition.count, route if rough else None)
     sizes = costs.Sizes(dim, dofs, partition.count, partition.count * (fewest + extra))
     free = costs.free_bytes(mesh.comm)
     if dim == 3 and may_use_ksp:
@@ -114,7 +120,7 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
     natural, by_ksp = wishes.mode_boundary == "natural", route == "krylov"
     request = Request(fewest, most, extra, natural, petsc, not by_ksp, rough and by_ksp)
     # The functions of a channel have far more energy than a solution, which must be right to 1e-5.
-    rtol = _ROUGH_RTOL if rough else max(1e-5 * math.sqrt(medium.harmonic / medium.most), 1e-11)
+    rtol = _ROUGH_RTOL if rough else max(1e-5 * medium.contrast**-0.5, 1e-11)
     options = {
         "blocks": _recorded(wishes.blocks),
         "modes": "auto" if wishes.modes == "auto" else fewest,
@@ -132,12 +138,14 @@ def make_plan(V: fem.FunctionSpace, medium: Medium, wishes: Wishes, petsc: Optio
 def _partition(
     V: fem.FunctionSpace, medium: Medium, wishes: Wishes, rough: Route | None
 ) -> Partition:
-    mesh, dofs = V.mesh, V.dofmap.index_map.size_global
+    mesh, dofs = V.mesh, global_size(V)
     if wishes.blocks is not None:
         return make_partition(mesh, cell_labels(mesh, wishes.blocks))
     asked = sum(n for n in (wishes.modes, wishes.extra_modes) if n != "auto")
-    wanted = min(_block_count(mesh.topology.dim, dofs, rough), dofs // (8 * asked + 1))
-    partition = make_partition(mesh, default_labels(medium, V.ufl_element().degree, wanted))
+    degrees = [component.element.degree for component in components(V)]
+    wanted = _block_count(mesh.topology.dim, dofs if rough else dofs // len(degrees), rough)
+    labels = default_labels(medium, min(degrees), min(wanted, dofs // (8 * asked + 1)))
+    partition = make_partition(mesh, labels)
     # On the rough routes, a block's matrices cost more to send than all that is made of them.
     return owned_in_place(mesh.comm, partition) if rough else partition
 
@@ -152,14 +160,18 @@ def _block_count(dim: int, dofs: int, rough: Route | None) -> int:
     return max(min(dofs // smallest, most), dofs // 2000, 1)
 
 
-def _mode_counts(wishes: Wishes, blocks: int, rough: Route | None) -> tuple[int, float, int]:
+def _mode_counts(
+    V: fem.FunctionSpace, medium: Medium, wishes: Wishes, blocks: int, rough: Route | None
+) -> tuple[int, float, int]:
     """The fewest and the most modes of V_aux,1 on a block, and those of V_aux,2."""
-    fewest, most, extra = 3, math.inf if wishes.blocks is not None else 8, 3
+    channels = _MOST_OF_A_FORM if isinstance(medium.definite, ufl.Form) else math.inf
+    fewest, most, extra = 3, channels if wishes.blocks is not None else 8, 3
     if rough == "krylov":
         fewest, most, extra = 1, 1, 0
     elif rough == "reduced":
         share = _REDUCED_FUNCTIONS // blocks
         fewest, most, extra = min(max(share - 2, 1), 3), min(max(share, 2), 5), 1
+    fewest, most = fewest * len(components(V)), most * len(components(V))
     if wishes.modes != "auto":
         fewest = most = int(wishes.modes)
     return fewest, most, extra if wishes.extra_modes == "auto" else int(wishes.extra_modes)

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from ...problem.fields import global_dofs, global_size, owned_size
 from ...support.errors import PecemError
 from ...support.linalg import Matrix
 from ...support.parallel import anywhere, lasting, summed
@@ -94,7 +95,8 @@ def by_krylov(
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
-        if request.rough and request.natural and not anywhere(comm, fixed.any()):
+        is_free_scalar = not (pieces.V.value_shape or anywhere(comm, fixed.any()))
+        if request.rough and request.natural and is_free_scalar:
             _mend_constants(X, scale * of_one * first)
         solutions = scratch(dense_matrix(comm, X))
         values = scratch(loads.transposeMatMult(solutions)).getDenseArray().copy()
@@ -109,22 +111,22 @@ def by_krylov(
 
 def _copying(pieces: Pieces, fixed: np.ndarray) -> PETSc.Mat:
     """From the dofs of V to their broken copies, and to zero on the Dirichlet dofs."""
-    dofs = pieces.V.dofmap.index_map
-    columns = dofs.local_to_global(pieces.dofs).astype(PETSc.IntType)
+    V = pieces.V
+    columns = global_dofs(V, pieces.dofs).astype(PETSc.IntType)
     csr = (np.arange(pieces.size + 1, dtype=PETSc.IntType), columns, (~fixed).astype(float))
-    sizes = ((pieces.size, PETSc.DETERMINE), (dofs.size_local, dofs.size_global))
+    sizes = ((pieces.size, PETSc.DETERMINE), (owned_size(V), global_size(V)))
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting(pieces.comm))
 
 
 def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> PETSc.Mat:
     """B^T."""
-    pieces, dofs = owned.pieces, owned.pieces.V.dofmap.index_map
-    sizes = ((dofs.size_local, dofs.size_global), (PETSc.DECIDE, numbering.size))
+    pieces, V = owned.pieces, owned.pieces.V
+    sizes = ((owned_size(V), global_size(V)), (PETSc.DECIDE, numbering.size))
     loads = PETSc.Mat().createAIJ(sizes, comm=lasting(pieces.comm)).setUp()
     by_piece = owned.spread((its.constraints.T, None) for its in modes)
     for block, rows, (values, _) in zip(pieces.blocks, pieces.rows, by_piece, strict=True):
         functions = np.arange(*numbering.starts[block : block + 2], dtype=PETSc.IntType)
-        places = dofs.local_to_global(pieces.dofs[rows]).astype(PETSc.IntType)
+        places = global_dofs(V, pieces.dofs[rows]).astype(PETSc.IntType)
         loads.setValues(places, functions, np.ascontiguousarray(values))
     loads.assemble()
     return loads

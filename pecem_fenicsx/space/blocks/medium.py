@@ -8,38 +8,70 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import EntityMap, Mesh
 
-from ...problem.checks import Coefficient, principal_values, sampled
+from ...problem.checks import Coefficient, as_coefficient, check_positive, principal_values, sampled
 from ...problem.forms.assembly import CompiledForm
+from ...problem.forms.element_matrices import facet_shares
 from ...support.keys import bounding_box, owned_cells
 from ...support.parallel import summed
+from .bilinear import check_bilinear, conductivities
 from .pieces import Pieces
 
 WEIGHTS = ("kappa", "partition")
 
+# What sets the energy a: kappa, or the bilinear form itself.
+type Energy = Coefficient | ufl.Form
+
+
+def as_energy(V: fem.FunctionSpace, kappa: object) -> Energy:
+    """What a user passes as kappa, as a UFL expression or as a bilinear form on V."""
+    if not isinstance(kappa, ufl.Form):
+        return as_coefficient(V, "kappa", kappa)
+    check_bilinear(V, kappa)
+    return kappa
+
+
+def energy_form(V: fem.FunctionSpace, kappa: object) -> ufl.Form:
+    """a as a bilinear form on V, from kappa or from a."""
+    given = kappa if isinstance(kappa, ufl.Form) else as_coefficient(V, "kappa", kappa)
+    return energy_product(given, ufl.TrialFunction(V), ufl.TestFunction(V))
+
+
+def energy_product(kappa: Energy, u: ufl.classes.Expr, v: ufl.classes.Expr) -> ufl.Form:
+    """a(u, v). A scalar or tensor kappa acts on the gradient of each component."""
+    if isinstance(kappa, ufl.Form):
+        return ufl.replace(kappa, dict(zip(kappa.arguments(), (v, u), strict=True)))
+    flux = ufl.grad(u) * kappa if u.ufl_shape else kappa * ufl.grad(u)
+    return ufl.inner(flux, ufl.grad(v)) * ufl.dx
+
 
 @dataclass(frozen=True)
 class Medium:
-    """kappa, and what a build needs to know about it.
+    """What a build needs to know about a.
 
     Attributes:
-        floor: Where kappa has zeros, the small number that the build adds to it; else zero.
-        typical: Its mean along each axis, in which the cells that carry the flow count most.
+        definite: kappa or a with a floor added, so that every dof has some energy.
+        floor: That small conductivity; zero if there is no need of one.
+        typical: kappa's mean along each axis, in which the cells that carry the flow count most.
         harmonic: Its harmonic mean, below which no effective conductivity lies.
-        most: Its largest value.
+        contrast: Its largest value over that mean.
     """
 
     mesh: Mesh
-    kappa: Coefficient
+    definite: Energy
     floor: float
     typical: np.ndarray
     harmonic: float
-    most: float
+    contrast: float
 
     @classmethod
-    def survey(cls, mesh: Mesh, kappa: Coefficient) -> "Medium":
-        """Look at the values of a kappa that has passed `check_positive`."""
+    def survey(cls, V: fem.FunctionSpace, kappa: Energy) -> "Medium":
+        """Look at the values, and refuse those that give no energy product."""
+        if isinstance(kappa, ufl.Form):
+            return cls._of_form(V, energy_form(V, kappa))
+        check_positive(V, "kappa", kappa)
+        mesh = V.mesh
         dim, least, most = mesh.geometry.dim, np.inf, 0.0
         by_axis, totals = np.zeros(dim), np.zeros(4)
         for _, values in sampled(mesh, kappa):
@@ -57,70 +89,99 @@ class Medium:
             )
         singular, dead, resistance, count = summed(mesh.comm, totals)
         least, most = mesh.comm.allreduce(least, MPI.MIN), mesh.comm.allreduce(most, MPI.MAX)
-        # Far below every open cell, unless the factors could not bear that contrast.
-        floor = float(max(1e-6 * least, 1e-10 * most)) if singular else 0.0
+        floor = float(_floor(least, most)) if singular else 0.0
         typical = summed(mesh.comm, by_axis) / count + floor
-        return cls(
-            mesh, kappa, floor, typical, count / (resistance + (dead and dead / floor)), most
-        )
+        harmonic = count / (resistance + (dead and dead / floor))
+        if floor:
+            unit = ufl.Identity(kappa.ufl_shape[0]) if kappa.ufl_shape else 1
+            kappa = kappa + fem.Constant(mesh, floor) * unit
+        return cls(mesh, kappa, floor, typical, harmonic, most / harmonic)
 
-    @property
-    def definite(self) -> Coefficient:
-        """kappa with the floor added, so that every dof has some energy."""
-        if not self.floor:
-            return self.kappa
-        unit = ufl.Identity(self.kappa.ufl_shape[0]) if self.kappa.ufl_shape else 1
-        return self.kappa + fem.Constant(self.mesh, self.floor) * unit
+    @classmethod
+    def _of_form(cls, V: fem.FunctionSpace, a: ufl.Form) -> "Medium":
+        """Each component has its own units, and gets a floor: a may have any null space."""
+        comm, (values, typical) = V.mesh.comm, conductivities(V, a, energy_form(V, 1))
+        least = summed(comm, values.min(axis=0, initial=np.inf, where=values > 0), MPI.MIN)
+        most = summed(comm, values.max(axis=0, initial=0), MPI.MAX)
+        floors = _floor(least, most)
+        floors[most == 0] = floors.min()
+        harmonic = comm.allreduce(len(values)) / summed(comm, (1 / (values + floors)).sum(axis=0))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        floor = fem.Constant(V.mesh, floors.reshape(V.value_shape))
+        a += energy_product(1, ufl.elem_mult(floor, u), v)
+        return cls(V.mesh, a, floors.max(), typical, harmonic.min(), (most / harmonic).max())
 
     def block_energy(self, block_volume: float) -> float:
         """A low estimate of a(u, u) on one block, for a smooth solution of size one."""
         return self.harmonic * (np.pi / bounding_box(self.mesh)[1].max()) ** 2 * block_volume
 
 
-def energy_product(kappa: Coefficient, u: ufl.classes.Expr, v: ufl.classes.Expr) -> ufl.Form:
-    """a(u, v), for a scalar or a tensor kappa."""
-    return ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+def _floor(least: np.ndarray | float, most: np.ndarray | float) -> np.ndarray:
+    """Far below every open cell, unless the factors could not bear that contrast."""
+    return np.maximum(1e-6 * least, 1e-10 * most)
 
 
-def _magnitude(kappa: Coefficient) -> Coefficient:
+def _magnitude(kappa: Energy) -> Coefficient:
+    if isinstance(kappa, ufl.Form):
+        return 1
     return ufl.tr(kappa) / kappa.ufl_shape[0] if kappa.ufl_shape else kappa
 
 
-def _assembled(pieces: Pieces, forms: list[ufl.Form]) -> list[scipy.sparse.csr_array]:
-    """Bilinear forms on all cells, in the broken numbering. Their pattern is found once."""
-    bound = [pieces.local.bind(CompiledForm(form, pieces.V.mesh)) for form in forms]
-    work, matrices = fem.create_matrix(bound[0]), []
-    for form in bound:
+def broken_matrices(
+    V: fem.FunctionSpace, forms: list[ufl.Form], pieces: Pieces, entity_map: EntityMap | None = None
+) -> list[scipy.sparse.csr_array]:
+    """Bilinear forms of V on some pieces: its own, or those of a submesh with this entity map.
+
+    Their pattern is found once. Each side of an interior facet gets its share of a dS term.
+    """
+    compiled, matrices = [CompiledForm(form, V.mesh) for form in forms], []
+    bound = [pieces.local.bind(form.within_cells or form, None, entity_map) for form in compiled]
+    work, shape = fem.create_matrix(bound[0]), (pieces.size, pieces.size)
+    for form, within_cells in zip(compiled, bound, strict=True):
         work.data[:] = 0
-        fem.assemble_matrix(work, form)
+        fem.assemble_matrix(work, within_cells)
         rows = work.indptr[: pieces.size + 1].astype(np.int32)
-        arrays = (work.data.copy(), work.indices.copy(), rows)
-        matrices.append(scipy.sparse.csr_array(arrays, shape=(pieces.size, pieces.size)))
+        matrix = scipy.sparse.csr_array((work.data.copy(), work.indices.copy(), rows), shape=shape)
+        if V.value_shape:
+            # Most pairs of components are not coupled.
+            matrix.eliminate_zeros()
+        if form.on_interior_facets is not None:
+            cells, shares = facet_shares(V, form.on_interior_facets)
+            if entity_map is not None:
+                cells = entity_map.sub_topology_to_topology(cells, inverse=True)
+            dofs, shares = pieces.cell_dofs[cells[cells >= 0]], shares[cells >= 0]
+            places = (x.ravel() for x in np.broadcast_arrays(dofs[:, :, None], dofs[:, None]))
+            matrix += scipy.sparse.csr_array((shares.ravel(), tuple(places)), shape=shape)
+        matrices.append(matrix)
     return matrices
 
 
-def _forms(pieces: Pieces, kappa: Coefficient, *weights: Coefficient) -> list[ufl.Form]:
-    u, v = ufl.TrialFunction(pieces.V), ufl.TestFunction(pieces.V)
-    return [energy_product(kappa, u, v), *(weight * (u * v) * ufl.dx for weight in weights)]
+def _mass_form(V: fem.FunctionSpace, weight: Coefficient) -> ufl.Form:
+    return weight * ufl.dot(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
-def stiffness_matrix(pieces: Pieces, kappa: Coefficient) -> scipy.sparse.csr_array:
+def stiffness_matrix(pieces: Pieces, kappa: Energy) -> scipy.sparse.csr_array:
     """The broken matrix of a."""
-    return _assembled(pieces, _forms(pieces, kappa))[0]
+    return broken_matrices(pieces.V, [energy_form(pieces.V, kappa)], pieces)[0]
 
 
 def mass_matrix(pieces: Pieces, weight: Coefficient = 1) -> scipy.sparse.csr_array:
     """The broken matrix of a weighted L2 product."""
-    return _assembled(pieces, _forms(pieces, 1, weight)[1:])[0]
+    return broken_matrices(pieces.V, [_mass_form(pieces.V, weight)], pieces)[0]
 
 
-def block_matrices(pieces: Pieces, medium: Medium, weight: str) -> list[scipy.sparse.csr_array]:
-    """The broken matrices of a, of s and of the L2 product, for the definite kappa."""
-    kappa = medium.definite
-    return _assembled(pieces, _forms(pieces, kappa, spectral_weight(pieces, kappa, weight), 1))
+def block_forms(pieces: Pieces, medium: Medium, weight: str) -> list[ufl.Form]:
+    """The definite a, then s and the L2 product.
+
+    A general a has no kappa to put in s. Then the Laplacian follows, so that each
+    block can weigh s by the ratio of the two diagonals.
+    """
+    V, kappa = pieces.V, medium.definite
+    masses = [_mass_form(V, factor) for factor in (spectral_weight(pieces, kappa, weight), 1)]
+    return [energy_form(V, kappa), *masses, *[energy_form(V, 1)] * isinstance(kappa, ufl.Form)]
 
 
-def spectral_weight(pieces: Pieces, kappa: Coefficient, weight: str) -> Coefficient:
+def spectral_weight(pieces: Pieces, kappa: Energy, weight: str) -> Coefficient:
     """The weight of s: kappa / H^2, or kappa sum |grad chi|^2 over the hats of the block's box."""
     mesh, partition = pieces.V.mesh, pieces.partition
     cellwise = fem.functionspace(mesh, ("DG", 0))

@@ -30,9 +30,10 @@ class Block:
         keys: The keys of its dofs.
         points: Their positions in the unit box of the whole mesh.
         fixed: Which dofs are Dirichlet dofs.
+        components: The scalar component of each dof.
         sharers: How many blocks hold each dof.
         partners: Where two do, the other one; else -1.
-        stiffness: The matrix of a_K(u, v), the integral of kappa grad u . grad v over K.
+        stiffness: The matrix of a_K(u, v), the part of a that lies in K.
         masses: The matrices of s_K and of the L2 product, while the space is being built.
         sources: For each of its pieces, the rank and the places of the piece's dofs.
         stiffest_penalty: On a constraint, relative to the energy of its mode.
@@ -42,6 +43,7 @@ class Block:
     keys: np.ndarray
     points: np.ndarray
     fixed: np.ndarray
+    components: np.ndarray
     sharers: np.ndarray
     partners: np.ndarray
     stiffness: scipy.sparse.csr_array
@@ -56,12 +58,20 @@ class Block:
         axes -= axes.min(axis=1, keepdims=True)
         return axes / np.maximum(axes.max(axis=1, keepdims=True), 1e-12)
 
+    @property
+    def component_count(self) -> int:
+        """The number of scalars in u."""
+        return int(self.components.max()) + 1
+
     def polynomials(self, count: int) -> np.ndarray:
-        """Those of lowest degree on its dofs, one a column: products of Chebyshev's."""
+        """Those of lowest degree, one a column: products of Chebyshev's, by component in turn."""
         axes = [2 * axis - 1 for axis in self.coordinates if axis.max() > 0.5]
-        degrees = sorted(product(range(count), repeat=len(axes)), key=sum)[:count]
-        factors = [np.polynomial.chebyshev.chebvander(axis, sum(degrees[-1])) for axis in axes]
-        return np.prod([f[:, d] for f, d in zip(factors, np.transpose(degrees), strict=True)], 0)
+        terms, component = np.divmod(np.arange(count), self.component_count)
+        degrees = sorted(product(range(terms[-1] + 1), repeat=len(axes)), key=sum)
+        highest, by_axis = sum(degrees[terms[-1]]), np.transpose(degrees)[:, terms]
+        factors = [np.polynomial.chebyshev.chebvander(axis, highest) for axis in axes]
+        values = np.prod([f[:, d] for f, d in zip(factors, by_axis, strict=True)], 0)
+        return values * (self.components[:, None] == component)
 
     @cached_property
     def skeleton(self) -> np.ndarray:
@@ -69,9 +79,10 @@ class Block:
         shared = (self.sharers > 1) & ~self.fixed
         # Stored zeros count as links.
         count, part = connected_components(self.stiffness, connection="strong")
-        held = np.bincount(part[shared | self.fixed], minlength=count) > 0
-        if not held.all():
-            shared[np.unique(part, return_index=True)[1][~held]] = True
+        # Each component may float by itself.
+        part = part + count * self.components
+        names, first = np.unique(part, return_index=True)
+        shared[first[~np.isin(names, part[shared | self.fixed])]] = True
         return np.flatnonzero(shared)
 
     @cached_property
@@ -101,12 +112,15 @@ class _Piece(NamedTuple):
     keys: np.ndarray
     points: np.ndarray
     fixed: np.ndarray
+    components: np.ndarray
     copied: np.ndarray
     matrices: list[scipy.sparse.csr_array]
 
 
 class OwnedBlocks:
     """This rank's blocks, and the traffic between them and their pieces.
+
+    `matrices` are the broken ones of `block_forms`.
 
     Attributes:
         neighbours: Which blocks share a vertex, for all blocks; each is its own neighbour.
@@ -116,7 +130,13 @@ class OwnedBlocks:
         self, pieces: Pieces, fixed: np.ndarray, matrices: Sequence[scipy.sparse.csr_array]
     ) -> None:
         self.pieces, self.comm = pieces, pieces.comm
-        by_dof = pieces.keys, pieces.points, fixed, pieces.copies[pieces.dofs] > 1
+        by_dof = (
+            pieces.keys,
+            pieces.points,
+            fixed,
+            pieces.components,
+            pieces.copies[pieces.dofs] > 1,
+        )
         arrived = pieces.to_owners(
             _Piece._make([*(x[rows] for x in by_dof), [diagonal_block(m, rows) for m in matrices]])
             for rows in pieces.rows
@@ -162,12 +182,16 @@ def _joined(index: int, parts: list[tuple[int, _Piece]]) -> Block:
         whole, by_piece = _merged(pieces)
     (stiffness, *masses), sources = whole.matrices, list(zip(ranks, by_piece, strict=True))
     sharers, partners = whole.copied.astype(np.int32) + 1, np.full(len(whole.keys), -1, np.int32)
-    return Block(index, *whole[:3], sharers, partners, stiffness, masses, sources)
+    if len(masses) > 2:
+        # A dof's own conductivity: beside a fracture, that of its cell would be far too large.
+        root = scipy.sparse.diags_array(np.sqrt(stiffness.diagonal() / masses.pop().diagonal()))
+        masses[0] = (root @ masses[0] @ root).tocsr().sorted_indices()
+    return Block(index, *whole[:4], sharers, partners, stiffness, masses, sources)
 
 
 def _merged(pieces: list[_Piece]) -> tuple[_Piece, list[np.ndarray]]:
     """Several ranks' pieces of a block as one, and where the dofs of each went."""
-    keys, points, fixed, copied = (np.concatenate([p[n] for p in pieces]) for n in range(4))
+    keys, points, *others = (np.concatenate([p[n] for p in pieces]) for n in range(5))
     _, first, inverse = np.unique(keys, True, True)
     order = sweep_order(keys[first], points[first])
     cuts = np.cumsum([len(piece.keys) for piece in pieces])[:-1]
@@ -182,4 +206,4 @@ def _merged(pieces: list[_Piece]) -> tuple[_Piece, list[np.ndarray]]:
 
     matrices = [added(summands) for summands in zip(*(p.matrices for p in pieces), strict=True)]
     kept = first[order]
-    return _Piece(keys[kept], points[kept], fixed[kept], copied[kept], matrices), by_piece
+    return _Piece._make([*(x[kept] for x in (keys, points, *others)), matrices]), by_piece

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ...support.errors import InputError
 from ...support.keys import cell_keys, cell_nodes, in_unit_box, on_lattice, owned_cells
-from ...support.parallel import require, summed
+from ...support.parallel import anywhere, require, summed
 
 _LARGEST_SERIAL_GRAPH = 20_000
 
@@ -107,14 +107,19 @@ def _from_graph(mesh: Mesh, parts: int) -> np.ndarray:
     per_cell = cpp.mesh.cell_num_vertices(topology.cell_type)
     vertices = topology.index_map(0).local_to_global(corners.array[: len(cells) * per_cell])
 
+    first = topology.index_map(topology.dim).local_range[0]
+
     def labels(among: MPI.Comm, vertices: np.ndarray) -> np.ndarray:
         dual = cpp.mesh.build_dual_graph(among, [topology.cell_type], [vertices], None)
+        if anywhere(among, len(dual.array) == 0):
+            # The partitioners fail without links. Runs of consecutive cells are then the blocks.
+            start = 0 if among.size == 1 else first
+            return (start + np.arange(dual.num_nodes)) * parts // total
         return graph.partitioner()(among, parts, dual, False).array.astype(np.int64)
 
     if total > _LARGEST_SERIAL_GRAPH:
         return labels(comm, vertices)
     # ParMETIS fails on a rank with no cells or no links, so each rank cuts all of a small graph.
-    first = topology.index_map(topology.dim).local_range[0]
     return labels(MPI.COMM_SELF, np.concatenate(comm.allgather(vertices)))[first + cells]
 
 

@@ -12,7 +12,9 @@ from itertools import pairwise
 import numpy as np
 from dolfinx import fem, la
 
+from ...problem.fields import component_numbers, dof_coordinates
 from ...problem.forms.assembly import LocalSpace
+from ...support.components import cell_dofs
 from ...support.keys import cell_keys, dof_keys, in_unit_box, on_lattice, owned_cells
 from ...support.parallel import exchange
 from .partition import Partition
@@ -26,10 +28,11 @@ class Pieces:
     Attributes:
         blocks: The block of each piece, ascending.
         rows: The slice of a broken array that each piece takes.
-        dofs: The local dof of V behind each broken dof.
+        dofs: The unrolled local dof of V behind each broken dof.
         cell_dofs: The broken dofs of each owned cell.
         keys: The key of each broken dof.
         points: The position of each broken dof in the unit box.
+        components: The scalar component of each broken dof.
     """
 
     def __init__(
@@ -37,16 +40,16 @@ class Pieces:
     ) -> None:
         self.V, self.comm, self.partition = V, V.mesh.comm, partition
         self.cell_keys = cell_keys(V.mesh) if keys is None else keys
-        points = in_unit_box(V.mesh, V.tabulate_dof_coordinates())
+        points = in_unit_box(V.mesh, dof_coordinates(V))
         keys_of_dofs = dof_keys(V, self.cell_keys, points)
-        cells = owned_cells(V.mesh)
+        cells, table = owned_cells(V.mesh), cell_dofs(V)
         by_block = np.argsort(partition.of_cell, kind="stable")
         self.blocks, starts = np.unique(partition.of_cell[by_block], return_index=True)
-        self.cell_dofs = np.empty((len(cells), V.dofmap.list.shape[1]), np.int32)
+        self.cell_dofs = np.empty((len(cells), table.shape[1]), np.int32)
         self.rows: list[slice] = []
         dofs, place, start = [np.zeros(0, np.int32)], np.empty(len(points), np.int32), 0
         for first, last in pairwise([*starts, len(cells)]):
-            original = V.dofmap.list[by_block[first:last]]
+            original = table[by_block[first:last]]
             own = _distinct(original.ravel())
             dofs.append(own[sweep_order(keys_of_dofs[own], points[own])])
             self.rows.append(slice(start, start := start + len(own)))
@@ -54,6 +57,7 @@ class Pieces:
             self.cell_dofs[by_block[first:last]] = place[original]
         self.dofs = np.concatenate(dofs)
         self.keys, self.points = keys_of_dofs[self.dofs], points[self.dofs]
+        self.components = component_numbers(V)[self.dofs]
         self.local = LocalSpace(V, cells, self.cell_dofs)
 
     @property

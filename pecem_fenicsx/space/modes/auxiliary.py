@@ -90,6 +90,8 @@ def solve_eigenproblems(block: Block, request: Request) -> tuple[Eigenpairs, Eig
     weighted, plain = block.masses
     x, y, z = block.coordinates
     marker = np.exp(1.1 * x + 1.9 * y**2 + 0.7 * z**3 + 0.6 * x * y + 1.3 * y * z) * ~block.fixed
+    # Two components that obey the same law must differ in it too.
+    marker *= 1 + np.sqrt(block.components / 3)
     lambdas, psi = _first_modes(block, request)
     psi = canonical(weighted, marker, lambdas + 1, psi)
     constraints = (weighted @ psi).T

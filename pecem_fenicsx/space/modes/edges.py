@@ -3,7 +3,8 @@
 An edge is a graph, with links as strong as kappa is. With L its Laplacian, held at zero at its
 ends, it keeps the harmonic function of each end, and the lowest modes of L w = nu diag(A) w. Each
 channel that crosses the edge has a mode with nu near zero, and so a value of its own.
-On a jagged edge even a linear function zigzags, so L^-1 of that zigzag is kept too.
+On a jagged edge even a linear function zigzags, so L^-1 of that zigzag is kept too. Each component
+of u has edges of its own.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,10 @@ _SMOOTH_MODES = 2
 _MOST_CHANNELS = 40
 # In units of 1 / length^2, in which the first mode of a uniform edge is near 4.
 _CHANNEL_EIGENVALUE = 1.0
+
+
+# An edge's two blocks, ascending, and its component.
+type _Name = tuple[int, int, int]
 
 
 class Rim(NamedTuple):
@@ -54,37 +59,38 @@ def find_rims(owned: OwnedBlocks, petsc: Options) -> list[Rim]:
     """Those of each owned block. An edge is solved once, by one of its two blocks' owners."""
     comm, owners = owned.comm, owned.pieces.partition.owners
     parcels = (
-        (owners[pair[sum(pair) % 2]], (block.index, pair, side))
+        (owners[name[sum(name[:2]) % 2]], (block.index, name, side))
         for block in owned.blocks
-        for pair, side in _sides(block)
+        for name, side in _sides(block)
     )
-    sides: dict[tuple[int, int], list[_Side]] = {}
-    for _, (_, pair, side) in sorted(exchange(comm, parcels), key=lambda item: item[1][0]):
-        sides.setdefault(pair, []).append(side)
+    sides: dict[_Name, list[_Side]] = {}
+    for _, (_, name, side) in sorted(exchange(comm, parcels), key=lambda item: item[1][0]):
+        sides.setdefault(name, []).append(side)
     with shared_errors(comm):
-        solved = {pair: _solve(first, second, petsc) for pair, (first, second) in sides.items()}
-    replies = ((owners[b], (b, pair, edge)) for pair, edge in solved.items() for b in pair)
+        solved = {name: _solve(first, second, petsc) for name, (first, second) in sides.items()}
+    replies = ((owners[b], (b, name, edge)) for name, edge in solved.items() for b in name[:2])
     edges: dict[int, list[_Edge]] = {block.index: [] for block in owned.blocks}
     for _, (index, _, edge) in sorted(exchange(comm, replies), key=lambda item: item[1][:2]):
         edges[index].append(edge)
     return [_rim(block, edges[block.index]) for block in owned.blocks]
 
 
-def _sides(block: Block) -> list[tuple[tuple[int, int], _Side]]:
+def _sides(block: Block) -> list[tuple[_Name, _Side]]:
     shared = np.flatnonzero(block.sharers > 1)
     stiffness, weighted = (abs(among(m, shared)) for m in (block.stiffness, block.masses[0]))
     diagonal, partners, fixed = stiffness.diagonal(), block.partners[shared], block.fixed[shared]
     # On stretched cells an entry of A may vanish. That of S does not, and is as large as kappa.
     scale = scipy.sparse.diags_array(np.sqrt(diagonal / weighted.diagonal()))
     links, sides = stiffness + scale @ weighted @ scale, []
-    ends, keys = np.flatnonzero(fixed | (partners < 0)), block.keys[shared]
-    for other in np.unique(partners[partners >= 0]).tolist():
-        dofs = np.flatnonzero((partners == other) & ~fixed)
+    is_end, keys, components = fixed | (partners < 0), block.keys[shared], block.components[shared]
+    for other, component in np.unique(np.c_[partners, components][~is_end], axis=0).tolist():
+        ends = np.flatnonzero(is_end & (components == component))
+        dofs = np.flatnonzero(~is_end & (components == component) & (partners == other))
         if len(dofs) > _SMOOTH_MODES:
             own = links[dofs][:, np.append(dofs, ends)].tocoo()
-            pair = (min(block.index, other), max(block.index, other))
+            name = (min(block.index, other), max(block.index, other), component)
             points = block.points[shared[np.append(dofs, ends)]]
-            sides.append((pair, _Side(keys[dofs], keys[ends], own, diagonal[dofs], points)))
+            sides.append((name, _Side(keys[dofs], keys[ends], own, diagonal[dofs], points)))
     return sides
 
 

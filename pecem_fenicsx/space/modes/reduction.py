@@ -23,7 +23,7 @@ def reduce_block(block: Block, rim: Rim, modes: int, petsc: Options) -> tuple[Bl
     Its interior has room for at least so many modes.
     """
     interior, width = block.interior, rim.values.shape[1]
-    loads = block.masses[1] @ block.polynomials(max(modes, _FEWEST_BUBBLES))
+    loads = block.masses[1] @ block.polynomials(max(modes, _FEWEST_BUBBLES * block.component_count))
     functions = np.zeros((len(block.keys), width + loads.shape[1]))
     functions[block.skeleton, :width] = rim.values
     functions[interior, width:] = loads[interior]
@@ -46,7 +46,8 @@ def reduce_block(block: Block, rim: Rim, modes: int, petsc: Options) -> tuple[Bl
     points = np.repeat(uniform(keys)[:, None], 3, axis=1)
     sharers = np.append(rim.sharers, np.ones(size - width, int))
     fixed, partners = np.zeros(size, bool), np.full(size, -1)
-    reduced = Block(block.index, keys, points, fixed, sharers, partners, stiffness, masses, [])
+    by_dof = keys, points, fixed, np.zeros(size, int), sharers, partners
+    reduced = Block(block.index, *by_dof, stiffness, masses, [])
     # No bubble can move a channel that reaches the rim, and a stiff penalty on one costs digits.
     reduced.skeleton, reduced.stiffest_penalty = np.arange(width), 100
     return reduced, functions
