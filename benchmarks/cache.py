@@ -1,4 +1,4 @@
-"""References are dear, so they are kept: in PECEM_BENCHMARK_CACHE, or else .cache/benchmarks."""
+"""References are dear, so they are kept: in PECEM_BENCHMARK_CACHE, or else the user's cache."""
 
 import ast
 import hashlib
@@ -11,17 +11,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-DEFAULT = Path(__file__).parents[1] / ".cache" / "benchmarks"
+DEFAULT = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "pecem-benchmarks")
 FOLDER = Path(os.environ.get("PECEM_BENCHMARK_CACHE", DEFAULT))
 
 
 def key(*parts):
-    """A digest of numbers, arrays and functions. A function counts by its own source alone."""
+    """A digest of numbers, arrays and code. Code counts by its own source alone."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
             digest.update(part.tobytes())
-        elif callable(part):
+        elif callable(part) or inspect.ismodule(part):
             digest.update(ast.unparse(ast.parse(inspect.getsource(part))).encode())
         else:
             digest.update(repr(part).encode())

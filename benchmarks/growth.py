@@ -1,27 +1,20 @@
 """The build alone, with the default blocks: its time, its memory, and how they grow."""
 
-import gc
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import clocked, data_file, listed, measure, show
+from harness import clocked, data_file, listed, measure, resident_gigabytes, show
 from workloads import spe10
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import set_up
 
 HEADER = ["ranks", "functions", "build s", "CPU s", "peak GB, all ranks", "largest rank's"]
-HEADER += ["kept GB", "basis GB", "stages on the first rank, s"]
-
-
-def resident_gigabytes():
-    gc.collect()
-    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096e-9
+HEADER += ["kept GB", "stages on the first rank, s"]
 
 
 def timed_build(V, kappa, bcs, **options):
@@ -30,11 +23,8 @@ def timed_build(V, kappa, bcs, **options):
     comm.barrier()
     start = time.process_time()
     space, seconds = clocked(pecem.build_space, V, kappa, bcs=bcs, **options)
-    basis = sum(vectors.nbytes for vectors in space.basis.vectors) / 1e9
-    totals = comm.allreduce(
-        np.array([time.process_time() - start, resident_gigabytes() - before, basis])
-    )
-    figures = dict(zip(("cpu", "kept", "basis"), totals.tolist(), strict=True))
+    totals = comm.allreduce(np.array([time.process_time() - start, resident_gigabytes() - before]))
+    figures = dict(zip(("cpu", "kept"), totals.tolist(), strict=True))
     return figures | {"dim": space.dim, "seconds": seconds, "stages": listed(space.seconds)}
 
 
@@ -63,7 +53,7 @@ def reservoir(layers, walls):
 def row(build, ranks, **arguments):
     run = measure(build, ranks, **arguments)
     times, peaks = (run["seconds"], run["cpu"]), (sum(run["gigabytes"]), max(run["gigabytes"]))
-    return [ranks, run["dim"], *times, *peaks, run["kept"], run["basis"], run["stages"]]
+    return [ranks, run["dim"], *times, *peaks, run["kept"], run["stages"]]
 
 
 def scaling(cells=(1000,), layers=(10, 20, 85), ranks=None, blocks=None):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from problems import spot
+from problems import lognormal, spot
 from sample import Sample
 from ufl import dx, exp, grad, inner, pi, sin
 from workloads import spe10
@@ -40,14 +40,22 @@ def steep_wetting(comm, cells):
     return s.pose([0.005, 0.02, 0.05], 5e-4, f=s.flux(exp(5 * s.u)) * dx(degree=2))
 
 
-def forchheimer_flow(comm, cells):
-    s = square(comm, medium("simple", 1e3), cells)
+def forchheimer_flow(comm, cells, values=None):
+    s = square(comm, medium("simple", 1e3) if values is None else values, cells)
     s.u.interpolate(lambda x: 1 - x[0])
     s.hold(1.0)
     s.hold(0.0, at=1.0)
     slope = ufl.sqrt(inner(grad(s.u), grad(s.u)) + 1e-12)
     f = s.flux(2 / (1 + ufl.sqrt(1 + 0.4 * s.kappa * slope))) * dx(degree=2)
     return s.pose([0.004, 0.01, 0.02, 0.04], 2e-4, f=f)
+
+
+def forchheimer_complex(comm, cells):
+    return forchheimer_flow(comm, cells, medium("complex", 1e3))
+
+
+def forchheimer_lognormal(comm, cells):
+    return forchheimer_flow(comm, cells, lognormal((100, 100)))
 
 
 def p_laplace(comm, cells):
@@ -93,4 +101,5 @@ def across_spe10(comm, layers):
 
 FRONTS = [kpp_front, sharp_kpp_front, laser, steep_wetting]
 NONLINEAR = [forchheimer_flow, p_laplace, regular_p_laplace, lenses]
-HARD = {pose.__name__: pose for pose in [*FRONTS, *NONLINEAR, across_spe10]}
+FORCHHEIMER = [forchheimer_flow, forchheimer_complex, forchheimer_lognormal]
+HARD = {pose.__name__: pose for pose in [*FRONTS, *NONLINEAR, *FORCHHEIMER, across_spe10]}

@@ -1,5 +1,6 @@
 """Running one measurement in a process of its own, so that its peak memory is its own too."""
 
+import gc
 import json
 import os
 import resource
@@ -50,6 +51,11 @@ def clocked(function, *arguments, **options):
 def peak_gigabytes():
     """The peak resident memory so far, of each rank."""
     return MPI.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9)
+
+
+def resident_gigabytes():
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096e-9
 
 
 def listed(seconds):

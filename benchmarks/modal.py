@@ -8,7 +8,7 @@ from itertools import cycle
 
 import numpy as np
 from rival import fastest_solver, matrices
-from scipy.linalg import eigh
+from scipy.linalg import cholesky, eigh, inv
 from stock import GAMMA
 
 POLES = (2.0, 0.02)  # Over the period: for the change within one, and the slow decay over many.
@@ -53,15 +53,17 @@ def converged_modes(race, settled, most=250):
     solvers = cycle([(pole, fastest_solver(A + pole * M, dimension, 1e-5)[1]) for pole in poles])
     basis, stiffness, size = np.empty((most + 6, M.shape[0])), np.zeros((most + 6, most + 6)), 0
 
-    def add(vector):
+    def add(block):
         nonlocal size
         for _ in range(2):
-            vector = vector - (basis[:size] @ (M @ vector)) @ basis[:size]
-        basis[size] = vector / np.sqrt(vector @ (M @ vector))
-        size += 1
-        stiffness[size - 1, :size] = basis[:size] @ (A @ basis[size - 1])
+            block = block - (basis[:size] @ (M @ block.T)).T @ basis[:size]
+            block = inv(cholesky(block @ (M @ block.T), lower=True)) @ block
+        new = slice(size, size := size + len(block))
+        basis[new] = block
+        stiffness[new, :size] = (basis[:size] @ (A @ block.T)).T
 
-    add(np.ones(M.shape[0]))  # With it the mass is exact.
+    add(np.ones((1, M.shape[0])))  # With it the mass is exact.
+    loads = loads.toarray()
     history, shifts = [], np.random.default_rng(0)
     while True:
         eigenvalues, vectors = eigh(stiffness[:size, :size])
@@ -80,5 +82,4 @@ def converged_modes(race, settled, most=250):
         pole, solve = next(solvers)
         shift = pole * shifts.uniform(0.3, 0.7)
         answers = modes["loads"] / (eigenvalues + shift) @ vectors.T @ basis[:size]
-        for load, answer in zip(loads, answers, strict=True):
-            add(solve(load - A @ answer - shift * (M @ answer)))
+        add(solve(loads.T - A @ answers.T - shift * (M @ answers.T)).T)

@@ -1,8 +1,8 @@
 """The error measure that `tol` promises, in plain DOLFINx. Every benchmark is judged by it.
 
-At time t it is the larger of
-    |e|_A / max_{s <= t} |u(s)|_A    and    |e|_M / max_{s <= t} |u(s) - mean u(0)|_M,
-where |.|_A is the energy norm with kappa, |.|_M the L2 norm, and u the reference.
+At time t it is the larger of the error's energy norm and its L2 norm, each over the smaller of
+    max_{s <= t} |u(s) - mean u(0)|    and    max_{s <= t} |u(s) - u(0)|,
+where u is the reference. The second is at least FLOOR times the first.
 """
 
 from mpi4py import MPI  # noqa: F401
@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+FLOOR = 1e-5
+
 
 def assembled(form, bcs=()):
     matrix = petsc.assemble_matrix(fem.form(form), bcs=list(bcs))
@@ -19,33 +21,44 @@ def assembled(form, bcs=()):
     return matrix
 
 
+def scales_of(largest):
+    """The scales, from the running maxima of `Measure.sizes`."""
+    size, change = largest
+    return np.clip(change, FLOOR * size, size)
+
+
 class Measure:
-    """The two norms on a space. States are arrays of the owned dofs, with or without the ghosts."""
+    """The norms on a space. States are arrays of the owned dofs, with or without the ghosts."""
 
     def __init__(self, initial, kappa):
-        self.V = V = initial.function_space
+        V = initial.function_space
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.stiffness = assembled(ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        self.mass = assembled(u * v * ufl.dx)
-        self.size = V.dofmap.index_map.size_local
-        self._x, self._y = self.mass.createVecs()
-        volumes = self.mass.getRowSum()
-        self._x.array[:] = initial.x.array[: self.size]
+        self._set_up(
+            initial, [ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx, u * v * ufl.dx]
+        )
+        volumes = self.matrices[1].getRowSum()
+        self._x.array[:] = self.initial
         self.mean = volumes.dot(self._x) / volumes.sum()
-        self.initial_sizes = self.sizes(initial.x.array)
+
+    def _set_up(self, initial, forms):
+        self.matrices = [assembled(form) for form in forms]
+        self._x, self._y = self.matrices[0].createVecs()
+        self.size = self._x.getLocalSize()
+        self.initial = initial.x.array[: self.size].copy()
 
     def norms(self, values):
         """The energy norm and the L2 norm."""
         self._x.array[:] = values[: self.size]
         squares = []
-        for matrix in self.stiffness, self.mass:
+        for matrix in self.matrices:
             matrix.mult(self._x, self._y)
             squares.append(self._x.dot(self._y))
         return np.sqrt(np.abs(squares))
 
     def sizes(self, state):
-        """What the scales are the running maxima of. The mean goes first, so no digits are lost."""
-        return self.norms(state - self.mean)
+        """The norms of a state less the initial mean, and of it less the initial state."""
+        owned = state[: self.size]
+        return np.array([self.norms(owned - self.mean), self.norms(owned - self.initial)])
 
     def error(self, state, reference, scales):
         norms = self.norms(state[: self.size] - reference[: self.size])
@@ -56,12 +69,25 @@ class Measure:
 
     def saved_scales(self, references):
         """Scales that know only the start and the saved states. They judge more harshly."""
-        return np.maximum.accumulate([self.initial_sizes, *map(self.sizes, references)])[1:]
+        sizes = [self.sizes(state) for state in (self.initial, *references)]
+        return np.array([scales_of(largest) for largest in np.maximum.accumulate(sizes)[1:]])
+
+
+class FieldMeasure(Measure):
+    """For several fields that start from zero. `forms` are the two norms' of every field."""
+
+    def __init__(self, initial, forms):
+        self._set_up(initial, forms)
+        self.mean = 0.0
 
 
 def places(V):
     """Where each owned dof stands when all are sorted by position, on any number of ranks."""
     comm, owned = V.mesh.comm, V.dofmap.index_map.size_local
+    if V.num_sub_spaces:
+        if comm.size > 1:
+            raise NotImplementedError("Several fields are judged on one rank only.")
+        return np.arange(owned * V.dofmap.index_map_bs)
     points = np.concatenate(comm.allgather(V.tabulate_dof_coordinates()[:owned]))
     # The odd grid keeps the nodes of a regular mesh away from where rounding tips over.
     order = np.lexsort(np.rint(points / np.abs(points).max() * 1234567.891).T)

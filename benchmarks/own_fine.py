@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from cache import key, timing
-from hard_problems import FRONTS, HARD, NONLINEAR, across_spe10
+from hard_problems import FORCHHEIMER, FRONTS, HARD, NONLINEAR, across_spe10
 from harness import clocked, measure, peak_gigabytes, show
 from stock import reference
 from tolerance import compared
@@ -74,6 +74,19 @@ def nonlinear(problem=None, cells=(400,), share=1.0, blocks=None, baseline="time
     chosen = problem or names(NONLINEAR)
     rows = (row(name, size, baseline, share, blocks=blocks) for name in chosen for size in cells)
     show("Nonlinear laws", HEADER, rows)
+
+
+def forchheimer(problem=None, cells=(400,), share=1.0, baseline="timed"):
+    """Forchheimer flow on three media with the default blocks, and on the first with 10 x 10."""
+
+    def rows(name, size):
+        yield *row(name, size, baseline, share), "default"
+        if HARD[name] is FORCHHEIMER[0]:
+            yield *row(name, size, "kept", share, blocks=(10, 10)), "10 x 10"
+
+    chosen = problem or names(FORCHHEIMER)
+    every = (each for name in chosen for size in cells for each in rows(name, size))
+    show("Forchheimer flow", [*HEADER, "blocks"], every)
 
 
 def flow(layers=(20,), ranks=(2,), blocks=None, baseline="timed"):

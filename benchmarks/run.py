@@ -10,22 +10,29 @@ import inspect
 import warnings
 
 import accuracy
+import drawn
+import ensembles
 import growth
+import leaks
 import own_fine
 import races
 import soils
 import speed
 import tolerance
 from harness import MissingData, say
+from sample import SPACES
 
 import pecem_fenicsx as pecem
 
 LISTED = [races.races, races.first_runs, races.curves, races.crossover]
+LISTED += [races.krylov, races.well_counts, races.more_blocks]
 LISTED += [tolerance.table, accuracy.nine_cases, accuracy.spe10_layers, accuracy.whole_schedule]
 LISTED += [own_fine.fronts, own_fine.nonlinear, own_fine.flow, own_fine.recording]
+LISTED += [own_fine.forchheimer, ensembles.ensemble, ensembles.calibration]
+LISTED += [drawn.scenarios, leaks.leaks]
 LISTED += [soils.soils, speed.per_step, speed.saved_space, growth.scaling]
 LISTED += [races.race_references, tolerance.table_references, own_fine.hard_references]
-LISTED += [accuracy.accuracy_references]
+LISTED += [accuracy.accuracy_references, ensembles.ensemble_references]
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in LISTED}
 OPTIONS = {
     "problem": {"nargs": "+", "metavar": "NAME", "help": "as in the first column of its table"},
@@ -43,6 +50,17 @@ OPTIONS = {
     "ranks": {"nargs": "+", "type": int},
     "baseline": {"choices": ["timed", "kept"], "help": "kept: reuse the fine side's last timing"},
     "blocks": {"nargs": "+", "type": int, "help": "blocks along each axis"},
+    "wells": {"nargs": "+", "type": int, "help": "how many, in the race of that name"},
+    "space": {"nargs": "+", "choices": SPACES, "help": "least: one function on each block"},
+    "members": {"type": int, "help": "the size of the ensemble"},
+    "judged": {"type": int, "help": "how many members to judge, evenly spread"},
+    "seeds": {
+        "nargs": "+",
+        "type": int,
+        "help": "one seed, or the first and the one past the last",
+    },
+    "kind": {"nargs": "+", "choices": drawn.KINDS},
+    "repeats": {"type": int},
 }
 
 

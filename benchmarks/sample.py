@@ -8,8 +8,11 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from norms import Measure
 
 import pecem_fenicsx as pecem
+
+SPACES = {"default": {}, "least": {"modes": 1, "extra_modes": 0}}
 
 
 class Sample:
@@ -39,6 +42,14 @@ class Sample:
     @property
     def F(self):
         return ufl.inner(self.kappa * ufl.grad(self.u), ufl.grad(self.u)) / 2 * ufl.dx
+
+    @property
+    def medium(self):
+        """What a space is built for."""
+        return self.kappa
+
+    def measure(self):
+        return Measure(self.u, self.kappa)
 
     def flux(self, factor=1):
         """The integrand of diffusion with the conductivity `factor * kappa`."""
@@ -84,10 +95,10 @@ class Posed:
     def problem(self):
         return pecem.Problem(self.sample.u, **self.terms)
 
-    def build(self, blocks=None):
+    def build(self, blocks=None, space="default"):
         sample = self.sample
-        counts = {"blocks": tuple(blocks)} if blocks else {}
-        return pecem.build_space(sample.V, sample.kappa, bcs=sample.bcs, **counts)
+        options = SPACES[space] | ({"blocks": tuple(blocks)} if blocks else {})
+        return pecem.build_space(sample.V, sample.medium, bcs=sample.bcs, **options)
 
     def solve(self, space, **options):
         jumps = {"breaks": self.breaks} if self.breaks else {}

@@ -7,7 +7,7 @@ import ufl
 from cache import cached, key
 from dolfinx import fem
 from dolfinx.fem import petsc
-from norms import Measure, places
+from norms import Measure, places, scales_of
 from petsc4py import PETSc
 
 GAMMA = 1 - 2**-0.5
@@ -144,14 +144,14 @@ class Stages:
 def march(step, grid, posed, measure):
     """The states at the saved times and their scales, by steps between the times of `grid`."""
     u = posed.sample.u.x.array
-    start, largest, states, scales = u.copy(), measure.initial_sizes, [], []
+    start, largest, states, scales = u.copy(), measure.sizes(u), [], []
     saved = {int(abs(grid - time).argmin()) for time in posed.times}
     for number in range(1, len(grid)):
         step(grid[number - 1], grid[number] - grid[number - 1])
         largest = np.maximum(largest, measure.sizes(u))
         if number in saved:
             states.append(u.copy())
-            scales.append(largest)
+            scales.append(scales_of(largest))
     u[:] = start
     return np.array(states), np.array(scales)
 
@@ -201,4 +201,4 @@ def reference(pose, *arguments, fixed_steps):
         return {"states": states[:, order], "scales": scales, "doubt": doubt}
 
     mode = "dt" if fixed_steps else "free"
-    return cached(f"{pose.__name__}-{mode}-{key(pose, *arguments)}", compute)
+    return cached(f"{pose.__name__}-{mode}-{key(pose, scales_of, *arguments)}", compute)
