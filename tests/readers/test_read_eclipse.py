@@ -159,7 +159,6 @@ def test_corner_points_follow_slanted_pillars(tmp_path):
         (ROCK + SIZES + "TOPS\n3*0 3*5 /\n", "gap or an overlap"),
         (ROCK + SIZES + "ACTNUM\n6*0 /\n", "no active cell"),
         (ROCK + SIZES + "PORO\n6*20 /\n", "not a percentage"),
-        (ROCK + PILLARS + "ZCORN\n12*2 24*1 12*0 /\n", "upside down"),
         (ROCK + SIZES + "DZ\n-1 5*1 /\n", "DZ is negative"),
         (ROCK + SIZES + "DX\n0 2 4 /\n", "DX is not above 0"),
         (ROCK + SIZES + "GRIDUNIT\nYARDS /\n", "GRIDUNIT YARDS is unknown"),

@@ -155,8 +155,8 @@ def two_point_rate(permeability, throw, length):
     return energy(sparse.csgraph.laplacian(graph + graph.T).tocsr(), ends == 0, ends == 1)
 
 
-def rates_across_a_fault(folder, refine, throw=1.7):
-    permeability = np.repeat([1, 0.01, 5, 0.1], refine)[:, None] * np.ones(4 * refine)
+def rates_across_a_fault(folder, refine, throw=1.7, layers=(1, 0.01, 5, 0.1)):
+    permeability = np.repeat(layers, refine)[:, None] * np.ones(4 * refine)
     shift = throw * (np.arange(8 * refine) >= 4 * refine) * np.ones((2, 1))
     surfaces = np.linspace(0, 4, 4 * refine + 1)[:, None, None] + shift
     path = corner_points(folder, surfaces, array("PERMX", permeability), (2 / refine, 1))
@@ -166,6 +166,22 @@ def rates_across_a_fault(folder, refine, throw=1.7):
 def test_the_rate_across_a_fault_tends_to_that_of_two_point_fluxes(tmp_path):
     gaps = [np.divide(*rates_across_a_fault(tmp_path, refine)) - 1 for refine in (2, 6, 18)]
     assert gaps[0] > 2 * gaps[1] > 4 * gaps[2] > 0 and gaps[2] < 0.05
+
+
+@pytest.mark.parametrize("refine", [1, 4])
+def test_sands_that_meet_along_an_edge_are_sealed_by_their_shales(tmp_path, refine):
+    ours, two_point = rates_across_a_fault(tmp_path, refine, 1.0, (1, 1e-6, 1, 1e-6))
+    assert two_point / 3 < ours < 3 * two_point
+
+
+@pytest.mark.parametrize(("middle", "shared"), [(1e-6, False), (0.1, True)])
+def test_a_shale_that_thins_to_a_point_still_seals(tmp_path, middle, shared):
+    heights = np.ones((3, 3, 3))
+    heights[1, 1, 1] = 0
+    surfaces = at_corners(np.cumulative_sum(heights, axis=0, include_initial=True))
+    rock = read_rock(Source(corner_points(tmp_path, surfaces, f"PERMX\n4*1 4*{middle} 4*1 /\n")))
+    above, below = (rock.cells[rock.origin // 4 == layer] for layer in (0, 2))
+    assert len(np.intersect1d(above, below)) == shared and len(set(bodies(rock.cells))) == 1
 
 
 def thrown(throw, layers=2, rows=1):
@@ -203,6 +219,7 @@ def test_what_a_fault_joins(tmp_path, throw, body, count):
         (thrown(0.5, 3), "ACTNUM\n2*1 2*0 2*1 /\nPINCH\n2 /\n", "stay in the mesh to join"),
         (thrown(0.5, 3), "ACTNUM\n2*1 2*0 2*1 /\nPINCH\n2 2* ALL /\n", "option ALL"),
         (thrown(0, 1), "ZCORN\n8*0 -0.5 7*1 /\n", "moved down"),
+        (thrown(0, 3)[[0, 2, 1, 3]], "", "upside down, and are left out"),
         (thrown(0), "ZCORN\n8*0 8*1 8*1.5 8*2 /\n", "do not touch the next layer"),
         (thrown(0), "ZCORN\n8*0 8*1 8*0.5 8*2 /\n", "volume differs .* by -20.0%"),
     ],
@@ -236,6 +253,15 @@ def test_pillars_that_coincide_make_a_triangular_column(tmp_path):
     assert volumes(rock).min() > 0 and len(set(bodies(rock.cells))) == 1
 
 
+def test_a_column_without_width_is_left_out(tmp_path):
+    surfaces = thrown(0.5)[..., [0, 1, 0, 3, 2, 3]]
+    path = corner_points(tmp_path, surfaces, widths=([10, 0, 10], 10), lean=[0.3, 0.1, 0])
+    rock = read_rock(Source(path))
+    assert set(rock.origin) == {0, 2, 3, 5} and volumes(rock).sum() == pytest.approx(400)
+    with pytest.raises(InputError, match="No active cell has a volume"):
+        read_rock(Source(corner_points(tmp_path, surfaces, widths=(0, 10))))
+
+
 def test_a_wedge_between_skew_pillars_keeps_its_volume(tmp_path):
     surfaces, lean = np.array([[[0, 0], [0, 0]], [[0, 4], [4, 4.0]]]), np.zeros((2, 2, 3))
     lean[1, 1, :2] = 0.5
@@ -249,6 +275,14 @@ def test_a_thin_cell_that_rounding_would_flatten_is_kept(tmp_path):
     surfaces[2, :, :2] = 1
     rock = read_rock(Source(corner_points(tmp_path, surfaces, "PINCH\n/\n")))
     assert volumes(rock)[rock.origin == 3].sum() == pytest.approx(0.1)
+
+
+def test_elevations_become_depths(tmp_path):
+    expected = read_rock(Source(corner_points(tmp_path, thrown(0.5), lean=[1, 0, 0])))
+    path = corner_points(tmp_path, -thrown(0.5), lean=[-1, 0, 0])
+    with pytest.warns(PecemWarning, match="taken for elevation"):
+        points = read_reservoir(path, MPI.COMM_SELF).mesh.geometry.x
+    assert np.allclose(np.unique(points, axis=0), np.unique(expected.points, axis=0))
 
 
 def test_halving_adds_no_node(tmp_path):

@@ -10,6 +10,8 @@ from ..readers.cornerpoint import CORNERS, GAP_TOLERANCE, Grid, Model, stacked_p
 
 # A bridge's resistance, as a share of that between the centres of the cells that it joins.
 _BRIDGE_RESISTANCE = 1e-3
+# Beside a cell that is this many times as permeable, a cell counts as a seal.
+_SEALING_CONTRAST = 300
 
 
 def face(axis: int, side: int) -> np.ndarray:
@@ -59,6 +61,13 @@ def unbroken(model: Model, above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return barriers[below - model.active[0].size] == barriers[above]
 
 
+def sand_against_shale(model: Model, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Tell which of these cells lie across a fault from one that is a seal beside them."""
+    one, other = _level_permeability(model)[np.array([before, after])]
+    contrast = np.maximum(one, other) > _SEALING_CONTRAST * np.minimum(one, other)
+    return contrast & _thrown(model, before, after)
+
+
 def with_bridges(model: Model) -> Model:
     """Fill each bridged gap with a cell that stores nothing and conducts only along z."""
     above, below = stacked_pairs(model.active)
@@ -97,19 +106,27 @@ class SharedNodes:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._links: list[np.ndarray] = []
+        self._cells: list[np.ndarray] = []
         self._walls: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add(self, axis: int, before: np.ndarray, after: np.ndarray, copies: np.ndarray) -> None:
         """Take in touching cells, with their copies of the nodes, indexed [side, pair, node]."""
-        self._links.append(copies[:, joined(self._model, axis, before, after)].reshape(2, -1))
+        passes = joined(self._model, axis, before, after)
+        self._links.append(copies[:, passes].reshape(2, -1))
+        self._cells.append(np.array([before, after])[:, passes].repeat(copies.shape[2], axis=1))
         wall = walled(self._model, axis, before, after)
         self._walls.append((before[wall], copies[:, wall]))
 
     def of_copies(self, count: int) -> np.ndarray:
         """Return the node that each copy becomes, and note the walls that hold nothing back."""
-        ends = np.concatenate(self._links, axis=1)
-        graph = coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(count, count))
-        nodes = connected_components(graph, directed=False)[1]
+        links, cells = (np.concatenate(parts, axis=1) for parts in (self._links, self._cells))
+        nodes = _components(links, count)
+        # A wedge has one copy for its top and its bottom at its tip, and may give up the bottom.
+        stacked = (cells[1] - cells[0]) % self._model.active[0].size == 0
+        may_part = _thrown(self._model, *cells) | stacked & np.isin(links[0], links[1, stacked])
+        if may_part.any():
+            bypass = _bypasses(links, _level_permeability(self._model)[cells], nodes)
+            nodes = _components(links[:, ~(may_part & bypass)], count)
         leaking = [
             np.setdiff1d(cells, cells[np.not_equal(*nodes[copies]).any(axis=1)])
             for cells, copies in self._walls
@@ -120,3 +137,33 @@ class SharedNodes:
             "nodes. A seal must be two cells wide and high, or reach the boundary",
         )
         return nodes
+
+
+def _bypasses(links: np.ndarray, permeability: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Tell which links run through a seal, at a node of sands that share no face there.
+
+    Two sands meet along an edge where a throw is a whole layer, and at the tip of a shale wedge.
+    Nodes that both shared would carry as much as an open face, however tight the shale.
+    """
+    node, most = nodes[links[0]], np.zeros(len(nodes))
+    np.maximum.at(most, node, permeability.max(axis=0))
+    sand = _SEALING_CONTRAST * permeability > most[node]
+    bodies = _components(links[:, sand.all(axis=0)], len(nodes))
+    one_of_each = np.unique(bodies[links[sand]], return_index=True)[1]
+    counts = np.bincount(nodes[links[sand][one_of_each]], minlength=len(nodes))
+    return ~sand.all(axis=0) & (counts[node] > 1)
+
+
+def _thrown(model: Model, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Tell which pairs of cells differ in both their layer and their column."""
+    layers, columns = np.divmod([before, after], model.active[0].size)
+    return (layers[0] != layers[1]) & (columns[0] != columns[1])
+
+
+def _level_permeability(model: Model) -> np.ndarray:
+    return model.permeability[:2].max(axis=0).ravel()
+
+
+def _components(links: np.ndarray, count: int) -> np.ndarray:
+    graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .contacts import face
+from ..readers.cornerpoint import Model
+from .contacts import face, sand_against_shale
 from .pillars import PillarNodes
 
 # The share of a cell's volume that may hang on the diagonal along which a warped face is cut.
@@ -24,7 +25,7 @@ class Overlaps(NamedTuple):
         triangles: Their nodes. New ones are numbered on from the points that were given.
         cells: The flat index of the cell on each side of a triangle, or -1.
         cut: The cells that have a face in several pieces.
-        points: The new nodes: crossings, and the centres of warped polygons.
+        points: The new nodes: crossings, and the centres of some polygons.
         crossings: The nodes at which lines cross.
         lines: The two lines through each crossing, indexed [crossing, column, pillar].
         along: How far each crossing lies from the first pillar to the second.
@@ -52,7 +53,9 @@ def ranges(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return rows, np.arange(len(rows)) + (stop - np.cumsum(counts))[rows]
 
 
-def overlaps(nodes: PillarNodes, axis: int, points: np.ndarray, volumes: np.ndarray) -> Overlaps:
+def overlaps(
+    model: Model, nodes: PillarNodes, axis: int, points: np.ndarray, volumes: np.ndarray
+) -> Overlaps:
     """Return the faces across J (axis 1) or I (axis 2), those on the boundary included."""
     before, after = (_bands(nodes, axis, side) for side in (1, 0))
     one, other = _overlapping(before, after)
@@ -84,23 +87,25 @@ def overlaps(nodes: PillarNodes, axis: int, points: np.ndarray, volumes: np.ndar
     crossings, along = _places(nodes, points, lines)
     outline = np.concatenate([points, crossings])[np.hstack([first, last])]
     warp = np.abs(np.linalg.det(outline[:, 1:] - outline[:, :1])) / 12
-    warped = warp > _WARP_TOLERANCE * np.append(volumes, 0)[cells].max(axis=1)
-    centre = len(points) + len(crossings) + np.cumsum(warped) - 1
+    centred = warp > _WARP_TOLERANCE * np.append(volumes, 0)[cells].max(axis=1)
+    # Such a face may come to share none of its corners, and then exchanges fluid at its centre.
+    centred |= whole.all(axis=1) & sand_against_shale(model, *cells.T)
+    centre = len(points) + len(crossings) + np.cumsum(centred) - 1
 
     pieces = []
     for pillar, apex in ((0, first[:, 1]), (1, last[:, 0])):
         polygon, node = ranges(first[:, pillar], last[:, pillar])
-        pieces.append([polygon, node, node + 1, np.where(warped, centre, apex)[polygon]])
+        pieces.append([polygon, node, node + 1, np.where(centred, centre, apex)[polygon]])
     for ends, apex, present in (
         (first, crossing(one - 1, other - 1), _cross(tops[:, 0], tops[:, 1])),
         (last, crossing(one, other), _cross(bottoms[:, 0], bottoms[:, 1])),
-        (first, centre, warped),
-        (last, centre, warped),
+        (first, centre, centred),
+        (last, centre, centred),
     ):
         pieces.append([np.flatnonzero(present), *ends[present].T, apex[present]])
     polygon, *triangles = np.concatenate(pieces, axis=1)
-    cut = cells[(~whole | warped[:, None]) & (cells >= 0)]
-    new = np.concatenate([crossings, outline[warped].mean(axis=1)])
+    cut = cells[(~whole | centred[:, None]) & (cells >= 0)]
+    new = np.concatenate([crossings, outline[centred].mean(axis=1)])
     numbers = len(points) + np.arange(len(crossings))
     return Overlaps(np.transpose(triangles), cells[polygon], cut, new, numbers, lines, along)
 

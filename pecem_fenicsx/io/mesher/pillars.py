@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support.errors import InputError
 from ..readers.cornerpoint import CORNERS, GAP_TOLERANCE, Model, stacked_pairs
 from .contacts import gaps, meet
 
@@ -46,7 +47,10 @@ def pillar_nodes(model: Model) -> PillarNodes:
     start = np.cumsum(sizes) - sizes
     rank = np.arange(len(merged_line)) - (np.cumsum(counts) - counts)[merged_line]
     corners = start[on_pillar] + 1 + rank[merged].reshape(-1, 8)
-    has_volume = (corners[:, :4] != corners[:, 4:]).any(axis=1)
+    distinct_lines = 1 + np.count_nonzero(np.diff(np.sort(on_line[:, :4])), axis=1)
+    has_volume = (corners[:, :4] != corners[:, 4:]).any(axis=1) & (distinct_lines > 2)
+    if not has_volume.any():
+        raise InputError("No active cell has a volume. Check the grid's pillars and depths.")
     of_corner = np.full(model.grid.depths.shape, -1)
     of_corner[active] = np.where(has_volume[:, None], corners, -1)
 

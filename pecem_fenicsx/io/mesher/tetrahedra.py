@@ -18,7 +18,7 @@ _SIDES = np.array([face(axis, side)[:2] for axis in (1, 2) for side in (0, 1)])
 _TRIANGLES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 # The share of a column's volume that halving may put in the wrong cells.
 _VOLUME_TOLERANCE = 3e-3
-_FLATNESS = 1e-12
+_ROUNDING = 2 * np.finfo(float).eps
 
 
 def tetrahedra(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,7 +28,7 @@ def tetrahedra(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points = grid.points(j, i, nodes.depth)
     plane, volumes, faces = model.active[0].size, grid.volumes().ravel(), []
     for axis in (1, 2):
-        faces.append(overlaps(nodes, axis, points, volumes))
+        faces.append(overlaps(model, nodes, axis, points, volumes))
         points = np.concatenate([points, faces[-1].points])
     sides = Overlaps(*map(np.concatenate, zip(*faces, strict=True)))
 
@@ -115,8 +115,9 @@ def _volumes(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """Return the volumes of tetrahedra, with 0 for those that only rounding gives one."""
     a, b, c = (points[vertices[:, n]] - points[vertices[:, 0]] for n in (1, 2, 3))
     volumes = np.abs((np.cross(a, b) * c).sum(axis=1))
-    lengths = np.prod([np.linalg.norm(edge, axis=1) for edge in (a, b, c)], axis=0)
-    return np.where(volumes > _FLATNESS * lengths, volumes / 6, 0.0)
+    lengths = np.linalg.norm([a, b, c], axis=2)
+    noise = _ROUNDING * np.abs(points[vertices[:, 0]]).max(axis=1) * lengths.max(axis=0)
+    return np.where(volumes > noise * np.median(lengths, axis=0), volumes / 6, 0.0)
 
 
 def _with_shared_nodes(

@@ -26,11 +26,12 @@ def read_deck_model(source: Source) -> Model:
     for keyword, place in deck.obstacles.items():
         raise unsupported(place, keyword)
     grid, boxes = read_grid(deck)
-    thickness = grid.heights.mean(axis=-1) * (1 if boxes is None else boxes > 0)
     active = deck.active()
-    upright = thickness >= -GAP_TOLERANCE * np.abs(thickness[active]).sum() / max(active.sum(), 1)
-    remedy = "Depths must grow with K. Correct them, or set ACTNUM to 0 there."
-    deck.require("ZCORN", upright | ~active, "is upside down", remedy)
+    if np.sign(grid.heights[active]).sum() < 0:
+        notes.append("ZCORN falls with K, so it is taken for elevation, and z is its negative")
+        grid = Grid(-grid.depths, grid.pillars * [1, 1, -1])
+    thickness = grid.heights.mean(axis=-1) * (1 if boxes is None else boxes > 0)
+    inverted = np.flatnonzero(active & (thickness < 0))
     active &= thickness > 0
 
     def values(name: str) -> np.ndarray:
@@ -69,6 +70,7 @@ def read_deck_model(source: Source) -> Model:
         reversed_axes=falling_axes(grid.pillars),
         notes=notes,
     )
+    model.note(inverted, "are upside down, and are left out")
     note_misalignment(model)
     return replace(model, bridged=bridged_cells(deck, model, thickness.clip(0), too_small))
 
