@@ -94,7 +94,7 @@ error = pecem.relative_errors(solution.at(30.0), fine.at(30.0), kappa)[1]
 # The section is made of the facets on the southern side of the wells' row.
 nodes, points = V.dofmap.list, V.tabulate_dof_coordinates()
 on_section = np.isclose(points[nodes, 1], y[row, 0])
-cut = on_section.sum(axis=1) == 3
+cut = (on_section.sum(axis=1) == 3) & (points[nodes, 1].mean(axis=1) > y[row, 0])
 triangles = nodes[cut][on_section[cut]].reshape(-1, 3)
 kx = reservoir.cell_field(pecem.read_field(deck))
 parts = points[triangles], kx.x.array[cut], solution.at(30.0).x.array[triangles]
