@@ -15,6 +15,8 @@ from dolfinx import fem, mesh
 from ufl import conditional
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from pecem_fenicsx.problem.fields import cell_dofs, owned_size
+
 _BOXES = [[0.1, 0.2], [0.7, 0.2], [0.1, 1.1], [0.7, 1.1], [1.2, 0.2], [1.2, 1.1]]
 _WARPED = [[0.1, 0.2], [0.7, 0.1], [0.2, 1.1], [0.8, 1.3], [1.2, 0.3], [1.4, 1.0]]
 _SOLID = [[0.1, 0.2, 0], [1.2, 0.1, 0.1], [0.2, 1.3, 0], [0.3, 0.4, 1.5], [1.3, 1.2, 1.1]]
@@ -30,21 +32,28 @@ _HIGHEST_DEGREE = 12
 
 
 class Patches:
-    """`count` copies of a patch, and the data that equations are made of. u is near `level`."""
+    """`count` copies of a patch, and the data that equations are made of. u is near `level`.
 
-    def __init__(self, seed, count, patch, level):
+    `fields` is "scalar", "vector" or "mixed". With `facets`, equations may have dS terms.
+    """
+
+    def __init__(self, seed, count, patch, level, fields="scalar", facets=False):
         self.random, self.count, self.level = random.Random(seed), count, level
         self._values = np.random.default_rng(seed)
         cell, corners, cells, degree = patch
         geometry = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(len(corners[0]),)))
         cells = np.vstack([np.add(cells, n * len(corners)) for n in range(count)])
         domain = mesh.create_mesh(MPI.COMM_SELF, cells, geometry, np.tile(corners, (count, 1)))
-        self.V, self.of_cell = (
-            fem.functionspace(domain, ("P", degree)),
+        pair = basix.ufl.element("P", cell, degree, shape=(2,))
+        mixed = basix.ufl.mixed_element([pair, basix.ufl.element("P", cell, 1)])
+        unknown = {"scalar": ("P", degree), "vector": pair, "mixed": mixed}[fields]
+        self.V = fem.functionspace(domain, unknown)
+        self.of_cell, self.of_dof = (
             domain.topology.original_cell_index // 2,
+            np.zeros(owned_size(self.V), int),
         )
-        self.of_dof = np.zeros(self.V.dofmap.index_map.size_local, int)
-        self.of_dof[self.V.dofmap.list] = self.of_cell[:, None]
+        self.of_dof[cell_dofs(self.V)] = self.of_cell[:, None]
+        self._others = "dx ds dP dS dS dS" if facets else "dx ds ds dP"
         self.u, self.v = self._field(self.V, level), ufl.TestFunction(self.V)
         self.x, dim = ufl.SpatialCoordinate(domain), domain.geometry.dim
         self.t, self.rate, self.steady, self.zero, self.datum = (
@@ -59,6 +68,7 @@ class Patches:
         self.sampled = self._field(fem.functionspace(domain, at_points))
         self.varying = [self.t, self.rate, self.wind, self.moving]
         self._tags = {"dx": self._tagged(dim), "ds": self._tagged(dim - 1), "dP": self._tagged(0)}
+        self._tags["dS"] = self._tags["ds"]
 
     def _field(self, V, level=0.0):
         field = fem.Function(V)
@@ -80,11 +90,20 @@ class Patches:
 
     def equation(self, patch):
         """F, G, f and g on one patch."""
-        measures = [self._measure("dx", patch), self._measure(self._any("dx ds ds dP"), patch)]
+        measures = [self._measure("dx", patch), self._measure(self._any(self._others), patch)]
         return [self._form(measures, is_weak) for is_weak in (False, False, True, True)]
 
     def _any(self, options):
         return self.random.choice(options.split() if isinstance(options, str) else options)
+
+    def _component(self, function):
+        return self._any(list(function)) if function.ufl_shape else function
+
+    def _sided(self, value):
+        """On an interior facet, a value from one side or from both."""
+        if self._kind != "interior_facet":
+            return value
+        return self._any([value("+"), value("-"), ufl.avg(value), value("+") + ufl.jump(value)])
 
     def _measure(self, kind, patch):
         rules = [{}] * 6 + [{"quadrature_degree": degree} for degree in (-1, 0, 1, 2, 3, 5)]
@@ -106,12 +125,13 @@ class Patches:
                 return integrand * measure
 
     def _weak(self):
-        tests = [self.v] if self._kind == "vertex" else [self.v, self.v, self.v.dx(0)]
+        v, other = self._sided(self._component(self.v)), self._component(self.v)
+        tests = [v] if self._kind == "vertex" else [v, self._sided(other), self._sided(other.dx(0))]
         return self._any([
             lambda: self._scalar(3) * self._any(tests),
             lambda: self._scalar(2, False) * self._state() * self._any(tests),
-            lambda: self._scalar(2) * self.v + self._scalar(1) * self._any(tests),
-            lambda: conditional(self._condition(True), self._scalar(2) * self.v, 0),
+            lambda: self._scalar(2) * v + self._scalar(1) * self._any(tests),
+            lambda: conditional(self._condition(True), self._scalar(2) * v, 0),
         ])()  # fmt: skip
 
     def _energy(self):
@@ -124,18 +144,19 @@ class Patches:
 
     def _state(self):
         """Something linear in u, and of size one at any level."""
-        u = self.u
+        u = self._component(self.u)
         options = [u - self.level, u - self.datum, u - self.table, u - (self.datum + self.t)]
         options.append(u - self.table - self.rate)
         if self._kind != "vertex":
             options += [u.dx(0), ufl.inner(self.wind, ufl.grad(u))]
-        return self._any(options)
+        return self._sided(self._any(options))
 
     def _datum(self):
         options = [self.x[0], self.x[1], self.t, self.t, self.rate, self.steady, self.wind[1]]
         options += [self.field, self.moving, ufl.as_ufl(0.7), ufl.dot(self.wind, self.x)]
         options.append(self.table - (self.datum + self.t))
-        return self._any(options if self._kind == "vertex" else [*options, self.kappa])
+        options += [] if self._kind == "vertex" else [self.kappa]
+        return self._sided(self._any(options))
 
     def _condition(self, with_u):
         early, left = self.t < 0.5, self.x[0] < 0.63

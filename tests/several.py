@@ -9,6 +9,7 @@ from dolfinx import fem, la, mesh
 from helpers import channels
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.problem.fields import component_numbers, dof_coordinates
 
 P1 = element("Lagrange", "quadrilateral", 1)
 PAIR = element("Lagrange", "quadrilateral", 1, shape=(2,))
@@ -18,6 +19,13 @@ BIOT = mixed_element([element("Lagrange", "quadrilateral", 2, shape=(2,)), P1])
 def space_of(unknown, cells=6, comm=MPI.COMM_WORLD, **options):
     domain = mesh.create_unit_square(comm, cells, cells, mesh.CellType.quadrilateral, **options)
     return fem.functionspace(domain, unknown)
+
+
+def planes(V):
+    """Component c is c + x + 2 y."""
+    u = fem.Function(V)
+    u.x.array[:] = component_numbers(V) + dof_coordinates(V) @ [1, 2, 0]
+    return u
 
 
 def zero_on(part, where):

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from grammar import PATCHES, Patches
 
+from pecem_fenicsx.problem.fields import cell_dofs
 from pecem_fenicsx.problem.forms.assembly import JIT_OPTIONS, CompiledForm, LocalSpace, density_form
 from pecem_fenicsx.problem.forms.geometry import cell_maps
 from pecem_fenicsx.problem.forms.pointwise import NotPointwise
@@ -47,7 +48,9 @@ class Stock:
                 rule = self._rule(residual) or self._rule(sum(forms))
                 found["force"].append(residual)
                 found["jacobian"].append(self._on(rule, ufl.derivative(residual, u)))
-                found["energy"] += [self._on(rule, f, v) for f in forms if not f.arguments()]
+                hat = v[0] if v.ufl_shape else v
+                hat = hat("+") if forms[0].integrals_by_type("interior_facet") else hat
+                found["energy"] += [self._on(rule, f, hat) for f in forms if not f.arguments()]
             for name, forms in found.items():
                 if forms and not ufl.algorithms.expand_derivatives(sum(forms)).empty():
                     form = ufl.Form(
@@ -78,9 +81,10 @@ class Ours:
         self._patches, u, V = patches, patches.u, patches.V
         forms = simplified_together([sum(forms) for forms in zip(*equations, strict=True)], u)
         if offset is not None:
-            forms = [shifted(form, u, fem.Constant(V.mesh, offset)) for form in forms]
+            level = np.full(u.ufl_shape, offset)
+            forms = [shifted(form, u, fem.Constant(V.mesh, level)) for form in forms]
         self._cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-        self._local, self._weights = LocalSpace(V, self._cells, V.dofmap.list), []
+        self._local, self._weights = LocalSpace(V, self._cells, cell_dofs(V)), []
         F, G, f, g = forms
         energies = [split_force(form, None, u, patches.varying) for form in (F, G)]
         weak = [split_force(None, form, u, patches.varying) for form in (f, g)]
@@ -156,10 +160,10 @@ class Ours:
             yield name, "tabulated", linear[name] + rest
 
 
-def judge(seed, count):
+def judge(seed, count, *kind):
     """Draw `count` equations of four forms each, and compare them at two times."""
     level, offset = LEVELS[seed % len(LEVELS)]
-    patches = Patches(seed, count, PATCHES[seed % len(PATCHES)], level)
+    patches = Patches(seed, count, PATCHES[seed % len(PATCHES)], level, *kind)
     equations = [patches.equation(patch) for patch in range(count)]
     stock, ours = Stock(patches, equations), Ours(patches, equations, offset)
     # At a level of 1e6, u itself has ten digits left.
@@ -189,6 +193,17 @@ def unoptimised_kernels(monkeypatch):
 @pytest.mark.parametrize("seed", [100, 102])
 def test_a_few_drawn_forms(seed):
     judge(seed, 4)
+
+
+def test_a_few_drawn_forms_of_a_mixed_space_with_interior_facets():
+    judge(107, 3, "mixed", True)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("seed", range(200, 212))
+def test_drawn_forms_of_several_fields_with_interior_facets(seed):
+    judge(seed, 8, ("scalar", "vector", "mixed")[seed % 3], True)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from several import BIOT, P1, PAIR, assembled, left, space_of, zero_on
+from several import BIOT, P1, PAIR, assembled, left, planes, space_of, zero_on
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem import fields
@@ -14,13 +14,6 @@ from pecem_fenicsx.problem.points import point_functionals, point_weights
 from pecem_fenicsx.support.keys import cell_keys, dof_keys
 
 both = pytest.mark.parametrize("unknown", [PAIR, BIOT], ids=["vector", "mixed"])
-
-
-def planes(V):
-    """Component c is c + x + 2 y."""
-    u = fem.Function(V)
-    u.x.array[:] = fields.component_numbers(V) + fields.dof_coordinates(V) @ [1, 2, 0]
-    return u
 
 
 @both

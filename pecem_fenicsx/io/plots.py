@@ -11,6 +11,8 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
+from ..problem.fields import scalars_of
+from ..support.components import components
 from ..support.keys import bounding_box, owned_cells
 from ..support.parallel import summed
 from ..support.paths import writable, writing
@@ -38,8 +40,19 @@ class _Raster:
         self._pixels = np.flatnonzero(np.diff(hits.offsets))
         self._points, self._cells = points[self._pixels], hits.array[hits.offsets[self._pixels]]
 
-    def image(self, field: fem.Function) -> np.ndarray:
-        """The field's values, masked outside the mesh."""
+    def images(self, function: fem.Function) -> list[np.ndarray]:
+        """One for each field of a function: a scalar's values, or a vector's length."""
+        by_field: dict[int, list[np.ndarray]] = {}
+        parts = components(function.function_space)
+        for part, scalar in zip(parts, scalars_of(function), strict=True):
+            by_field.setdefault(part.field, []).append(self._image(scalar))
+        return [
+            own[0] if len(own) == 1 else np.ma.sqrt(sum(image**2 for image in own))
+            for own in by_field.values()
+        ]
+
+    def _image(self, field: fem.Function) -> np.ndarray:
+        """A scalar's values, masked outside the mesh."""
         values = np.full(np.prod(self._shape), -np.inf)
         if len(self._pixels):
             found = field.eval(self._points, self._cells)
@@ -57,7 +70,10 @@ def _figure(width: float, height: float) -> Any:
 def plot_fields(
     path: str | os.PathLike, fields: Mapping[str, fem.Function], *, log: Collection[str] = ()
 ) -> Path:
-    """Draw scalar functions on one mesh side by side; in 3D, their middle slice. Collective.
+    """Draw functions on one mesh side by side; in 3D, their middle slice. Collective.
+
+    A vector gets a panel for each component, and a mixed function one for each subspace, in which
+    a vector is drawn by its length.
 
     Args:
         path: The picture to write.
@@ -66,7 +82,11 @@ def plot_fields(
     """
     mesh = next(iter(fields.values())).function_space.mesh
     target, raster = writable(mesh.comm, path), _Raster(mesh)
-    images = {title: raster.image(field) for title, field in fields.items()}
+    images = []
+    for title, field in fields.items():
+        own = raster.images(field)
+        for number, image in enumerate(own):
+            images.append((f"{title}[{number}]" if len(own) > 1 else title, image, title in log))
     left, right, bottom, top = raster.extent
     tall = np.clip((top - bottom) / (right - left), 0.3, 4)
     width = min(2.4, 4.6 / tall)
@@ -74,8 +94,8 @@ def plot_fields(
         if mesh.comm.rank == 0:
             figure = _figure((width + 1.3) * len(images), width * tall + 0.8)
             panels = figure.subplots(1, len(images), squeeze=False)[0]
-            for axes, (title, image) in zip(panels, images.items(), strict=True):
-                style = {"norm": "log", "cmap": "cividis"} if title in log else {"cmap": "viridis"}
+            for axes, (title, image, is_log) in zip(panels, images, strict=True):
+                style = {"norm": "log", "cmap": "cividis"} if is_log else {"cmap": "viridis"}
                 shown = axes.imshow(image, origin="lower", extent=raster.extent, **style)
                 axes.set(title=title, xlabel="x", ylabel="y", aspect="auto", box_aspect=tall)
                 figure.colorbar(shown, cax=axes.inset_axes((1.04, 0, 0.12 / width, 1)))

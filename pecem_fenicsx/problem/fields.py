@@ -49,6 +49,12 @@ def field_names(V: fem.FunctionSpace) -> list[str]:
     return ["u"] if count == 1 else [f"u_{number}" for number in range(count)]
 
 
+def scalars_of(u: fem.Function) -> list[fem.Function]:
+    """Its scalar components, as views of its values."""
+    parts = (u.sub(number) for number in range(u.ufl_element().num_sub_elements))
+    return [scalar for part in parts for scalar in scalars_of(part)] or [u]
+
+
 def dof_coordinates(V: fem.FunctionSpace) -> np.ndarray:
     """x, y and z of each local dof."""
     if not V.ufl_element().is_mixed:

@@ -15,10 +15,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from ..problem.checks import as_coefficient
+from ..problem.fields import field_names
 from ..problem.forms.assembly import CompiledForm
+from ..support.components import components
 from ..support.errors import InputError
 from ..support.paths import writable, writing
 from .upright import Upright
@@ -82,16 +83,17 @@ def write_series(
     frames: Iterable[tuple[float, fem.Function]],
     coefficients: Mapping[str, Any],
 ) -> None:
-    """Write u at each time, with some coefficients by cell.
+    """Write each field at each time, with some coefficients by cell. A form is left out.
 
     An .xdmf file gets a .pvd beside it, since ParaView's default reader fails on the former.
     """
     mesh, geometry, cell = V.mesh, V.mesh.geometry.cmaps[0], V.mesh.topology.cell_name()
     # VTK takes the shape of a cell from the nodes of u, which it wants equally spaced.
-    degree = max(V.ufl_element().degree, geometry.degree)
+    degree = max(*(part.element.degree for part in components(V)), geometry.degree)
     _check_cells(path, cell, degree, geometry.degree)
-    u, upright = _lagrange(mesh, degree, basix.LagrangeVariant.equispaced), Upright(mesh)
-    steady = [cell_means(V, name, c) for name, c in coefficients.items() if c is not None]
+    u, upright = _lagrange(V, degree, basix.LagrangeVariant.equispaced), Upright(mesh)
+    given = {name: c for name, c in coefficients.items() if not isinstance(c, ufl.Form | None)}
+    steady = [cell_means(V, name, c) for name, c in given.items()]
     if path.suffix == ".bp":
         outputs = [Output(partial(vtx_series, path), upright, u, steady)]
     elif path.suffix == ".pvd":
@@ -99,7 +101,7 @@ def write_series(
     else:
         pvd = partial(VTUSeries, path.with_suffix(".pvd"), path.with_name(f"{path.stem}_vtu"))
         # XDMF holds values at the nodes of the geometry only, and its wedge is left-handed.
-        nodal = _lagrange(mesh, geometry.degree, basix.LagrangeVariant(geometry.variant))
+        nodal = _lagrange(V, geometry.degree, basix.LagrangeVariant(geometry.variant))
         turned = Upright(mesh, left_handed=True) if cell == "prism" else upright
         xdmf = partial(XDMFSeries, path)
         outputs = [Output(pvd, upright, u, steady), Output(xdmf, turned, nodal, steady)]
@@ -124,11 +126,18 @@ def _check_cells(path: Path, cell: str, degree: int, mesh_degree: int) -> None:
         )
 
 
-def _lagrange(mesh: Mesh, degree: int, variant: basix.LagrangeVariant) -> fem.Function:
+def _lagrange(
+    V: fem.FunctionSpace, degree: int, variant: basix.LagrangeVariant
+) -> list[fem.Function]:
+    """A named function for each field of V, all on the same nodes."""
     # Up to degree 2 the variants agree, and DOLFINx copies values exactly within its default one.
     options = {"lagrange_variant": variant} if degree > 2 else {}
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, **options)
-    return fem.Function(fem.functionspace(mesh, element), name="u")
+    sizes, fields = np.bincount([part.field for part in components(V)]).tolist(), []
+    for name, size in zip(field_names(V), sizes, strict=True):
+        shape = (size,) if size > 1 else None
+        element = basix.ufl.element("Lagrange", V.mesh.basix_cell(), degree, shape=shape, **options)
+        fields.append(fem.Function(fem.functionspace(V.mesh, element), name=name))
+    return fields
 
 
 def write_table(comm: MPI.Comm, path: Path, columns: Mapping[str, np.ndarray | None]) -> None:

@@ -1,4 +1,4 @@
-"""A .pvd series of binary VTK files, which hold a function and cell fields on one grid.
+"""A .pvd series of binary VTK files, which hold functions and cell fields on one grid.
 
 DOLFINx's `VTKFile` prints the whole mesh as text for every time, which can take longer than the
 run. Here the mesh and the steady fields are compressed once.
@@ -31,60 +31,71 @@ _NUMBER_TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
 
 class VTUSeries:
-    """Writes the values that `u` has at each call of `write`. Collective.
+    """Writes the values that `fields` have at each call of `write`. Collective.
 
     Args:
         path: The .pvd file.
         folder: Where the files that it lists go: its own folder, or one below.
-        u: A scalar Lagrange function with equally spaced nodes.
+        fields: Scalar or vector Lagrange functions on the same, equally spaced nodes.
         steady: Functions that are constant on each cell.
     """
 
     def __init__(
-        self, path: Path, folder: Path, u: fem.Function, steady: Sequence[fem.Function]
+        self,
+        path: Path,
+        folder: Path,
+        fields: Sequence[fem.Function],
+        steady: Sequence[fem.Function],
     ) -> None:
-        self._path, self._folder, self._u = path, folder, u
+        self._path, self._folder, self._fields = path, folder, fields
         self._entries: list[str] = []
-        V = u.function_space
+        V = fields[0].function_space
         self._comm, topology = V.mesh.comm, V.mesh.topology
         count = topology.index_map(topology.dim).size_local
-        nodes = V.dofmap.list[:count]
-        nodes = nodes[:, np.argsort(cell_perm_vtk(topology.cell_type, nodes.shape[1]))]
+        order = np.argsort(cell_perm_vtk(topology.cell_type, V.dofmap.list.shape[1]))
+        tables = [field.function_space.dofmap.list[:count, order] for field in fields]
+        nodes = tables[0]
         # The nodes of ghost cells are left out.
-        self._dofs, cells = np.unique(nodes.ravel(), return_inverse=True)
+        _, first, cells = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
+        self._nodes = [table.ravel()[first] for table in tables]
         kind = _CELL_TYPES[topology.cell_name()][V.ufl_element().degree > 1]
         # From version 2.1 on, Lagrange hexahedra have DOLFINx's order. Some readers know only 1.0.
         self._version = "2.2" if kind == 72 else "1.0"
-        points = V.tabulate_dof_coordinates()[self._dofs]
-        fields = {field.name: _by_cell(field, count) for field in steady}
+        points = V.tabulate_dof_coordinates()[self._nodes[0]]
+        by_cell = {f.name: _at(f, f.function_space.dofmap.list[:count, 0]) for f in steady}
         structure = {
             "connectivity": cells.astype("<i8"),
             "offsets": np.arange(1, count + 1, dtype="<i8") * nodes.shape[1],
             "types": np.full(count, kind, np.uint8),
         }
-        sections = {"Points": {"Points": points}, "Cells": structure, "CellData": fields}
+        sections = {"Points": {"Points": points}, "Cells": structure, "CellData": by_cell}
         self._sizes = f'NumberOfPoints="{len(points)}" NumberOfCells="{count}"'
         self._grid = "".join(
             _element(tag, "".join(_stored(*item) for item in arrays.items()))
             for tag, arrays in sections.items()
         )
+        scalars = [field.name for field in fields if not field.ufl_shape]
+        self._shown = f"Scalars={quoteattr(scalars[0])}" if scalars else ""
         self._declarations = (
-            _element("PPointData", _declared(u.name, u.x.array), f"Scalars={quoteattr(u.name)}")
-            + _element("PCellData", "".join(_declared(*item) for item in fields.items()))
+            _element("PPointData", "".join(_declared(*f) for f in self._values()), self._shown)
+            + _element("PCellData", "".join(_declared(*item) for item in by_cell.items()))
             + _element("PPoints", _declared("Points", points))
         )
 
+    def _values(self) -> list[tuple[str, np.ndarray]]:
+        return [(f.name, _at(f, nodes)) for f, nodes in zip(self._fields, self._nodes, strict=True)]
+
     def write(self, time: float) -> None:
         """Add a time: a piece from each rank, and a .pvtu file that joins them."""
-        stem, number, name = self._path.stem, len(self._entries), self._u.name
+        stem, number = self._path.stem, len(self._entries)
         pieces = [f"{stem}_p{rank}_{number:06d}.vtu" for rank in range(self._comm.size)]
         whole = self._folder / f"{stem}{number:06d}.pvtu"
         listed = quoteattr(whole.relative_to(self._path.parent).as_posix())
         self._entries.append(f'<DataSet timestep="{float(time)!r}" part="0" file={listed}/>\n')
         with writing(self._comm, self._folder):
             self._folder.mkdir(exist_ok=True)
-            values = _stored(name, self._u.x.array[self._dofs])
-            values = _element("PointData", values, f"Scalars={quoteattr(name)}")
+            values = "".join(_stored(*item) for item in self._values())
+            values = _element("PointData", values, self._shown)
             piece = _element("Piece", values + self._grid, self._sizes)
             _save(self._folder / pieces[self._comm.rank], "UnstructuredGrid", piece, self._version)
             if self._comm.rank == 0:
@@ -98,11 +109,11 @@ class VTUSeries:
                 _save(self._path, "Collection", "".join(self._entries))
 
 
-def _by_cell(field: fem.Function, count: int) -> np.ndarray:
-    """The owned cells' values. A vector is padded to the three components that VTK expects."""
-    dofmap = field.function_space.dofmap
-    values = field.x.array.reshape(-1, dofmap.bs)[dofmap.list[:count, 0]]
-    return np.pad(values, [(0, 0), (0, 3 - dofmap.bs)]) if dofmap.bs > 1 else values[:, 0]
+def _at(field: fem.Function, nodes: np.ndarray) -> np.ndarray:
+    """The values at some nodes. A vector is padded to the three components that VTK expects."""
+    size = field.function_space.dofmap.bs
+    values = field.x.array.reshape(-1, size)[nodes]
+    return np.pad(values, [(0, 0), (0, max(3 - size, 0))]) if size > 1 else values[:, 0]
 
 
 def _element(tag: str, content: str, attributes: str = "") -> str:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from dolfinx import fem, io
 
+from ..problem.fields import scalars_of
 from .upright import Upright
 
 
@@ -18,39 +19,44 @@ class Writer(Protocol):
 
 
 class Output:
-    """Takes each frame into the space of `u`, and onto the turned mesh, for one writer."""
+    """Takes each frame into the spaces of `fields`, and onto the turned mesh, for one writer."""
 
     def __init__(
         self,
-        start: Callable[[fem.Function, list[fem.Function]], Writer],
+        start: Callable[[list[fem.Function], list[fem.Function]], Writer],
         upright: Upright,
-        u: fem.Function,
+        fields: list[fem.Function],
         steady: list[fem.Function],
     ) -> None:
-        self._upright, self._u, self._twin = upright, u, upright.twin(u)
-        self.writer = start(self._twin, [upright.twin(field) for field in steady])
+        self._upright, self._fields = upright, fields
+        self._twins = [upright.twin(field) for field in fields]
+        self.writer = start(self._twins, [upright.twin(field) for field in steady])
 
     def write(self, time: float, frame: fem.Function) -> None:
-        self._u.interpolate(frame)
-        self._upright.refresh(self._twin, self._u)
+        scalars = iter(scalars_of(frame))
+        for field, twin in zip(self._fields, self._twins, strict=True):
+            for target in scalars_of(field):
+                target.interpolate(next(scalars))
+            self._upright.refresh(twin, field)
         self.writer.write(time)
 
 
-def vtx_series(path: Path, u: fem.Function, steady: list[fem.Function]) -> Writer:
+def vtx_series(path: Path, fields: list[fem.Function], steady: list[fem.Function]) -> Writer:
     """A .bp series."""
-    return io.VTXWriter(u.function_space.mesh.comm, path, [u, *steady])
+    return io.VTXWriter(fields[0].function_space.mesh.comm, path, [*fields, *steady])
 
 
 class XDMFSeries:
-    """Writes `u` at each time, and the steady fields at the first."""
+    """Writes `fields` at each time, and the steady ones at the first."""
 
-    def __init__(self, path: Path, u: fem.Function, steady: list[fem.Function]) -> None:
-        mesh = u.function_space.mesh
-        self._file, self._u, self._unwritten = io.XDMFFile(mesh.comm, path, "w"), u, steady
+    def __init__(self, path: Path, fields: list[fem.Function], steady: list[fem.Function]) -> None:
+        mesh = fields[0].function_space.mesh
+        self._fields, self._unwritten = fields, steady
+        self._file = io.XDMFFile(mesh.comm, path, "w")
         self._file.write_mesh(mesh)
 
     def write(self, time: float) -> None:
-        for field in (*self._unwritten, self._u):
+        for field in (*self._unwritten, *self._fields):
             self._file.write_function(field, time)
         self._unwritten = []
 

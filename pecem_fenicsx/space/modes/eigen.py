@@ -108,6 +108,10 @@ def _by_krylov(pencil: Pencil, keep: Keep, petsc: Options) -> Pairs | None:
         if 3 * (len(values) + wanted) + 20 > pencil.rank:
             return None
         more, their_vectors = more_pairs(wanted, _TOLERANCE, 2 * wanted + 12)
+        # In a dense spectrum, no screening would ever find a gap.
+        is_beyond = missing <= 0 and more.min() > values[keep(values) - 1]
+        if is_beyond and keep(np.sort(np.append(values, more))) == keep(values):
+            return values, vectors
         order = np.argsort(np.append(values, more))
         values = np.append(values, more)[order]
         vectors = np.hstack([vectors, their_vectors])[:, order]
