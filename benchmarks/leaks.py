@@ -47,7 +47,8 @@ def watched(name, on_fine_space, repeats):
     for third in np.array_split(np.arange(repeats), 3):
         for number in third:
             repeat(number)
-        readings.append((1e3 * resident_gigabytes(), free_communicators()))
+        free = free_communicators()  # The first count takes memory itself.
+        readings.append((1e3 * resident_gigabytes(), free))
     return {"readings": readings}
 
 

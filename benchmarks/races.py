@@ -247,7 +247,7 @@ def more_blocks(refine=(2,), periods=(200,), blocks=(6, 11)):
     def rows(course):
         costs = []
         for x, y in (1, 1), (5, 2):
-            tiled = course | {"tiles": [x, y], "wells": 100 * x * y}
+            tiled = course | {"tiles": [x, y]}
             ours, run = first_run(tiled, blocks=[x * blocks[0], y * blocks[1]])
             seconds, size = ours["build"] + run["seconds"], ours["unknowns"]
             gigabytes = sum(ours["gigabytes"]) - ours["idle GB"]

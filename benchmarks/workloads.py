@@ -156,7 +156,8 @@ def schedule(comm, refine, periods=1000):
 
 def wells(comm, refine, periods=1000, wells=100, tiles=(1, 1)):
     s, values = layer_85(comm, refine, tiles)
-    return zone_sources(s, sites(values, wells), periods, even_rates, s.u, F=s.F, capacity=CAPACITY)
+    labels = sites(values, wells * np.prod(tiles))
+    return zone_sources(s, labels, periods, even_rates, s.u, F=s.F, capacity=CAPACITY)
 
 
 def rain(comm, refine, periods=1000):
