@@ -81,7 +81,7 @@ def test_a_stiff_inclusion_gets_its_rigid_motions():
 def test_every_route_serves_a_mixed_space(route, monkeypatch):
     V = space_of(BIOT, 24)
     a, bcs = poroelasticity(V, np.ones((2, 2))), [zero_on(V.sub(n), left) for n in (0, 1)]
-    options = {"blocks": (3, 3), "petsc_options": {"ksp_type": "cg"} if route == "krylov" else {}}
+    options = {"blocks": (3, 3), "petsc_options": {"pc_type": "gamg"} if route == "krylov" else {}}
     if route == "reduced":
         monkeypatch.setattr(plan, "LARGEST_EXACT", 0)
         options = {}

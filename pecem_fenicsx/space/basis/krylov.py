@@ -13,6 +13,8 @@ multigrid solves several times faster.
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -77,8 +79,7 @@ def by_krylov(
     with Scratch() as scratch:
         copy, loads = scratch(_copying(pieces, fixed)), scratch(_loads(owned, modes, numbering))
         with watch.stage("global solves"), Scratch() as solving:
-            with Scratch() as assembling:
-                P = solving(assembling(block_diagonal(comm, stiffness)).ptap(copy))
+            P = solving(_joined(comm, stiffness, copy))
             diagonal = solving(P.createVecLeft())
             diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
             if request.rough:
@@ -91,7 +92,13 @@ def by_krylov(
                 operator = _Penalised(P, diagonal.array_r, loads, energies * first)
                 solving(operator.values)
                 K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
-            X = _solutions(K, P, loads, request.petsc, _defaults(pieces, P, request, rtol), watch)
+            defaults = _defaults(pieces, P, request, rtol)
+            method = request.petsc.get("pc_type") or defaults["pc_type"]
+            if pieces.V.value_shape and method in ("hypre", "gamg"):
+                # Our multigrid is for scalars, so it gets the components uncoupled.
+                P = solving(_joined(comm, _uncoupled(stiffness, pieces.components), copy))
+                P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            X = _solutions(K, P, loads, request.petsc, defaults, watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
         X *= scale
@@ -107,6 +114,18 @@ def by_krylov(
             X[start : start + _BATCH] = X[start : start + _BATCH] @ (combination * scale)
         rows = scratch(copy.matMult(solutions)).getDenseArray().copy(order="F")
     return DistributedBasis.from_rows(pieces, rows)
+
+
+def _joined(comm: MPI.Comm, broken: scipy.sparse.csr_array, copy: PETSc.Mat) -> PETSc.Mat:
+    with Scratch() as scratch:
+        return scratch(block_diagonal(comm, broken)).ptap(copy)
+
+
+def _uncoupled(matrix: scipy.sparse.csr_array, components: np.ndarray) -> scipy.sparse.csr_array:
+    kept = matrix.copy()
+    kept.data *= components.repeat(np.diff(matrix.indptr)) == components[matrix.indices]
+    kept.eliminate_zeros()
+    return kept
 
 
 def _copying(pieces: Pieces, fixed: np.ndarray) -> PETSc.Mat:
