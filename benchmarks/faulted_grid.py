@@ -37,7 +37,7 @@ def write_deck(path, shape=(20, 50, 100), seed=0):
     lean = np.stack([30 * np.sin(5 * x + y), 20 * np.cos(4 * y + x), 0 * x + 100], axis=-1)
     heights = (40 / nz * (1 + 0.6 * smooth((nz, ny + 1, nx + 1), (0, ny / 8, nx / 16)))).clip(0)
     dome = 2000 + 120 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)
-    surfaces = at_corners(dome + np.cumulative_sum(heights, axis=0, include_initial=True))
+    surfaces = at_corners(dome + np.insert(heights, 0, 0, axis=0).cumsum(axis=0))
 
     u, v = np.meshgrid((np.arange(nx) + 0.5) / nx, (np.arange(ny) + 0.5) / ny)
     faults = [

@@ -31,7 +31,7 @@ def write_deck():
     heights = np.full((nz, ny + 1, nx + 1), 5.0)
     heights[2] = np.clip((1500 - x) / 100, 0, 6)
     top = 2000 + 12 * (x / 900 - 1) ** 2
-    depths = at_corners(top + np.cumulative_sum(heights, axis=0, include_initial=True))
+    depths = at_corners(top + np.insert(heights, 0, 0, axis=0).cumsum(axis=0))
     # The second is a scissor fault: its throw changes sign from south to north.
     for column, throw in ((12, 12 + 0 * y), (24, (y - 450) / 12)):
         depths += at_corners(throw) * (np.arange(2 * nx) >= 2 * column)

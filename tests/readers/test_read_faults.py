@@ -46,7 +46,7 @@ def drawn(seed):
     blocks = rng.integers(0, 3, (ny, nx)).repeat(2, axis=0).repeat(2, axis=1)
     tops = np.choose(blocks, at_corners(rng.uniform(0, 4, (3, ny + 1, nx + 1))))
     # Whole numbers make many corners coincide.
-    surfaces = (tops + np.cumulative_sum(heights, axis=0, include_initial=True)).round(seed % 2 * 3)
+    surfaces = (tops + np.insert(heights, 0, 0, axis=0).cumsum(axis=0)).round(seed % 2 * 3)
     active = rng.random(shape) < 0.85
     active[0, 0, 0] = True
     return surfaces, active
@@ -178,7 +178,7 @@ def test_sands_that_meet_along_an_edge_are_sealed_by_their_shales(tmp_path, refi
 def test_a_shale_that_thins_to_a_point_still_seals(tmp_path, middle, shared):
     heights = np.ones((3, 3, 3))
     heights[1, 1, 1] = 0
-    surfaces = at_corners(np.cumulative_sum(heights, axis=0, include_initial=True))
+    surfaces = at_corners(np.insert(heights, 0, 0, axis=0).cumsum(axis=0))
     rock = read_rock(Source(corner_points(tmp_path, surfaces, f"PERMX\n4*1 4*{middle} 4*1 /\n")))
     above, below = (rock.cells[rock.origin // 4 == layer] for layer in (0, 2))
     assert len(np.intersect1d(above, below)) == shared and len(set(bodies(rock.cells))) == 1

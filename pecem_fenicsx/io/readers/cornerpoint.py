@@ -121,7 +121,7 @@ def layered_grid(x: np.ndarray, y: np.ndarray, surfaces: np.ndarray, active: np.
     of_inactive = mean_at_pillars(thickness, areas * np.isfinite(thickness))
     heights = mean_at_pillars(thickness, areas * active, of_inactive)
     top = mean_at_pillars(surfaces[0], areas * np.isfinite(surfaces[0]))
-    return grid_of_nodes(x, y, top + np.cumulative_sum(heights, axis=0, include_initial=True))
+    return grid_of_nodes(x, y, top + np.insert(heights, 0, 0, axis=0).cumsum(axis=0))
 
 
 def mean_at_pillars(

@@ -61,7 +61,7 @@ def _grid(path: Path, given: dict[str, np.ndarray], active: np.ndarray) -> Grid:
     for name in "delr", "delc":
         if not (np.isfinite(given[name]) & (given[name] > 0)).all():
             raise InputError(f"{path}: a width in {name.upper()} is not above 0. Correct it.")
-    x, y = (np.cumulative_sum(given[name], include_initial=True) for name in ("delr", "delc"))
+    x, y = (np.append(0, given[name]).cumsum() for name in ("delr", "delc"))
     surfaces = -np.concatenate([given["top"][None], given["botm"]])
     thickness = np.diff(surfaces, axis=0)[active]
     thick = np.isfinite(thickness) & (thickness > 0)

@@ -44,8 +44,8 @@ def _block_centred(deck: Deck) -> tuple[Grid, np.ndarray]:
     heights = np.where(np.isnan(heights), mean_at_pillars(dz, areas * (dz > 0)), heights)
     if (given := deck.geometry("DEPTHZ")) is not None:
         top = given.reshape(top.shape)
-    nodes = top + np.cumulative_sum(heights, axis=0, include_initial=True)
-    x, y = (np.cumulative_sum(width, include_initial=True) for width in widths.values())
+    nodes = top + np.insert(heights, 0, 0, axis=0).cumsum(axis=0)
+    x, y = (np.append(0, width).cumsum() for width in widths.values())
     return grid_of_nodes(x, y, nodes), dx * dy * dz
 
 
@@ -96,7 +96,7 @@ def _to_nodes(values: np.ndarray, widths: np.ndarray, axis: int, extrapolate: bo
     """Interpolate from cell centres to cell borders along an axis."""
     if len(widths) == 1:
         return np.repeat(values, 2, axis=axis)
-    borders = np.cumulative_sum(widths, include_initial=True)
+    borders = np.append(0, widths).cumsum()
     centres = borders[:-1] + widths / 2
     left = np.clip(np.arange(len(borders)) - 1, 0, len(widths) - 2)
     weight = (borders - centres[left]) / (centres[left + 1] - centres[left])
