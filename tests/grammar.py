@@ -103,7 +103,7 @@ class Patches:
         """On an interior facet, a value from one side or from both."""
         if self._kind != "interior_facet":
             return value
-        return self._any([value("+"), value("-"), ufl.avg(value), value("+") + ufl.jump(value)])
+        return self._any([value("+"), value("-"), ufl.avg(value), 2 * value("+") - value("-")])
 
     def _measure(self, kind, patch):
         rules = [{}] * 6 + [{"quadrature_degree": degree} for degree in (-1, 0, 1, 2, 3, 5)]

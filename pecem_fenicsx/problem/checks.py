@@ -15,7 +15,7 @@ from ..support.components import components
 from ..support.errors import InputError
 from ..support.keys import owned_cells
 from ..support.parallel import anywhere, require, warn
-from .forms.assembly import JIT_OPTIONS
+from .forms.assembly import expression_at
 
 # A scalar, or a square tensor of the mesh's dimension.
 type Coefficient = ufl.classes.Expr
@@ -139,9 +139,7 @@ def sampled(mesh: Mesh, value: Coefficient) -> Iterator[tuple[np.ndarray, np.nda
         yield cells, value.x.array[value.function_space.dofmap.list[cells]]
         return
     points = basix.make_quadrature(mesh.basix_cell(), 0 if by_cell else 2)[0]
-    if not ufl.domain.extract_domains(value):
-        value = value * fem.Constant(mesh, 1.0)
-    expression = fem.Expression(value, points, comm=mesh.comm, jit_options=JIT_OPTIONS)
+    expression = expression_at(mesh, value, points)
     for start in range(0, len(cells), _BATCH):
         batch = cells[start : start + _BATCH]
         yield batch, expression.eval(mesh, batch)

@@ -110,6 +110,14 @@ class CompiledForm:
         return fem.create_form(self._compiled, spaces, mesh, domains, coefficients, constants, maps)
 
 
+def expression_at(mesh: Mesh, value: ufl.classes.Expr, points: np.ndarray) -> fem.Expression:
+    """A value compiled for some points of the reference cell."""
+    if not ufl.domain.extract_domains(value):
+        # DOLFINx evaluates nothing that does not name its mesh.
+        value = value * fem.Constant(mesh, 1.0)
+    return fem.Expression(value, points, comm=mesh.comm, jit_options=JIT_OPTIONS)
+
+
 def density_form(energy: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     """A linear form whose entries sum to the energy, cell by cell, as the hats sum to one.
 

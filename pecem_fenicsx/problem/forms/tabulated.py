@@ -21,7 +21,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...support.keys import owned_cells
 from ...support.parallel import anywhere
-from .assembly import JIT_OPTIONS, CompiledForm
+from .assembly import CompiledForm, expression_at
 from .geometry import CellMaps
 from .pointwise import NotPointwise, Program, substituted
 from .quadrature import cell_rule
@@ -109,8 +109,7 @@ class _Integral:
 
     @cached_property
     def _expressions(self) -> list[fem.Expression]:
-        options = {"comm": self._mesh.comm, "jit_options": JIT_OPTIONS}
-        return [fem.Expression(ufl.as_vector(nodes), at, **options) for nodes, at in self._groups]
+        return [expression_at(self._mesh, ufl.as_vector(nodes), at) for nodes, at in self._groups]
 
     def batches(
         self, cells: np.ndarray, inside: np.ndarray | None
