@@ -5,7 +5,6 @@ from ._stack import check_stack
 
 check_stack()
 
-from .control.norms import relative_errors
 from .io.fields import read_field
 from .io.grids import cell_field
 from .io.meshes import read_mesh, read_reservoir
@@ -13,6 +12,7 @@ from .io.plots import plot_fields
 from .io.zones import zone_field
 from .problem.points import point_source
 from .problem.problem import Problem
+from .reduction.norms import relative_errors
 from .run.solution import Solution
 from .run.solve import solve, stability
 from .run.stepper import Stepper

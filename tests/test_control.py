@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 from helpers import PLAIN, channels, model, side, square
 from judge import assert_honest, judged, stock_states, true_errors
+from pecem_fenicsx.control import remedies
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.control import remedies
 from pecem_fenicsx.support import solvers
 
 

@@ -6,12 +6,12 @@ import ufl
 from dolfinx import fem
 from ffcx.analysis import analyze_ufl_objects
 from helpers import equations_of, model, square
-from ufl import dx, grad, inner
-
-import pecem_fenicsx as pecem
 from pecem_fenicsx.control.model import Model
 from pecem_fenicsx.control.settings import Settings
 from pecem_fenicsx.control.timeline import Timeline
+from ufl import dx, grad, inner
+
+import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.clock import Clock
 from pecem_fenicsx.systems.fine import FineSpace
 

@@ -7,13 +7,13 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import PLAIN, model, square
-
-import pecem_fenicsx as pecem
 from pecem_fenicsx.control.sampling.nnls import sparse_weights
 from pecem_fenicsx.control.sampling.sampler import Sampler
+from pecem_fenicsx.systems.recycling import RecycledProduct
+
+import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.inputs import Snapshot
 from pecem_fenicsx.systems.elements import Elements
-from pecem_fenicsx.systems.recycling import RecycledProduct
 
 TIMES = {"t_end": 0.04, "dt": 4e-4}
 

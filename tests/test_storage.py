@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from helpers import PLAIN, channels, model, side, square
+from pecem_fenicsx.control.remedies import Remedies
 from ranks import stored
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.control.remedies import Remedies
 from pecem_fenicsx.space import saving
 from pecem_fenicsx.support.archive import Archive
 

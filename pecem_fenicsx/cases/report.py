@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..control.norms import norms
 from ..io.plots import plot_errors, plot_fields
+from ..reduction.norms import norms
 from ..run.results import write_table
 from ..support.parallel import warn
 from ..support.paths import writing

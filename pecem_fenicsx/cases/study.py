@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..control.norms import relative_errors
-from ..control.timeline import Timeline
+from ..problem.timeline import Timeline
+from ..reduction.norms import relative_errors
 from ..run.solution import Solution
 from ..run.solve import solve
 from ..schemes.backward_euler import BackwardEuler

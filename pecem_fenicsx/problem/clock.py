@@ -82,8 +82,15 @@ class Clock:
         if self.problem.time is not None:
             self.problem.time.value = time
         if self.problem.update is not None:
+            conditions = list(self.problem.given_bcs)
             with shared_errors(self.problem.comm):
                 self.problem.update(time)
+                if conditions != self.problem.given_bcs:
+                    raise InputError(
+                        "update has replaced a boundary condition in the list passed as bcs, but a "
+                        "problem keeps those that it was made with. Make the condition once, with "
+                        "a Constant or a Function, and let update set its value."
+                    )
 
     def _inside(self, time: float, later: bool) -> float:
         breaks, place = self.breaks, bisect_left(self.breaks, time)

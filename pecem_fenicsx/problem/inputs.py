@@ -11,6 +11,7 @@ from dolfinx import fem
 from ..support.keys import uniform
 from ..support.parallel import summed
 from .problem import Problem
+from .zones import ZoneField
 
 type Input = fem.Function | fem.Constant
 
@@ -18,7 +19,9 @@ _WEIGHTS = 1 + uniform(np.arange(256))
 
 
 def values_of(item: Input) -> np.ndarray:
-    """The live array of a constant or a function."""
+    """The live array of a constant, a zone field or a function."""
+    if isinstance(item, ZoneField):
+        return item.numbers
     return item.value if hasattr(item, "value") else item.x.array
 
 
@@ -52,7 +55,9 @@ class Snapshot:
     def functions(self, but: Collection[Input]) -> list[Input]:
         """The functions among the inputs and boundary values, apart from some."""
         excepted = {id(side) for item in but for side in (item, item._cpp_object)}
-        return [item for item in self.inputs if hasattr(item, "x") and id(item) not in excepted]
+        return [
+            item for item in self.inputs if not hasattr(item, "value") and id(item) not in excepted
+        ]
 
     def changed(self, ignored: Collection[Input] = ()) -> list[Input]:
         """The inputs and boundary values that differ, on any rank, from the snapshot."""
@@ -80,6 +85,8 @@ class Snapshot:
         """Put the values back: all, or those of some inputs."""
         for number in range(len(self._live)) if items is None else self._numbers(items):
             self._live[number][...] = self._kept[number]
+            if number < len(self.inputs) and isinstance(self.inputs[number], ZoneField):
+                self.inputs[number].fill_cells()
 
     def _numbers(self, items: Collection[Input]) -> list[int]:
         wanted = {*map(id, items)}

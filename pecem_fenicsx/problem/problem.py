@@ -83,6 +83,7 @@ class Problem:
         self.u, self.V, self.time, self.update = u, u.function_space, time, update
         self.comm = self.V.mesh.comm
         self.bcs = as_conditions(self.V, bcs)
+        self.given_bcs = bcs if isinstance(bcs, list) else self.bcs
         given = ("F", F, 0), ("G", G, 0), ("f", f, 1), ("g", g, 1)
         self.given = {entry[0]: self._checked(*entry) for entry in given}
         F, G, f, g = simplified_together(list(self.given.values()), u)

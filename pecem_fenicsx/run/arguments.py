@@ -1,16 +1,18 @@
 """Checks of what `solve` and `Stepper` are given."""
 
+from dataclasses import replace
+
 import numpy as np
 from dolfinx import fem
 
-from ..control.learnt import Learnt
-from ..control.settings import Sampling, Settings, Space, chosen_scheme, chosen_tol
-from ..control.timeline import Timeline
 from ..problem.problem import Problem
+from ..problem.timeline import Timeline
+from ..reduction.settings import Sampling, Settings, Space, chosen_scheme, chosen_tol
 from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError
 from ..support.parallel import require
 from ..support.solvers import Options
+from .run import Learnt
 from .solution import Solution
 
 
@@ -71,8 +73,9 @@ def learnt_from(reuse: object, space: Space) -> Learnt | None:
         raise InputError(
             f"reuse must be the Solution of an earlier run, not {type(reuse).__name__}."
         )
-    if reuse._space is not (space if isinstance(space, MultiscaleSpace) else None):
+    own = space if isinstance(space, MultiscaleSpace) else None
+    if reuse._space is not own and (own is None or vars(reuse).get("space") is not own):
         raise InputError(
             "reuse is a solution on another space. Pass the same space, or leave it out."
         )
-    return reuse._learnt
+    return reuse._learnt if reuse._space is own else replace(reuse._learnt, knowledge=None)

@@ -9,6 +9,7 @@ from numbers import Integral
 from types import FrameType
 from typing import Self
 
+from ..support.archive import Archive
 from ..support.errors import InputError
 from ..support.paths import writable
 from .run import Run
@@ -24,11 +25,17 @@ _MOST_STEPS_AT_RISK = 512
 class Checkpoints:
     """Guards the steps of a run. With no path it does nothing."""
 
-    def __init__(self, run: Run, path: str | os.PathLike | None, every: int | None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        path: str | os.PathLike | None = None,
+        every: int | None = None,
+        stored: Archive | None = None,
+    ) -> None:
         if every is not None and not (isinstance(every, Integral) and every > 0):
             raise InputError(f"checkpoint_every must be a positive count of steps, not {every!r}.")
         self._run, self._comm, self._every = run, run.clock.problem.comm, every
-        self._file = None
+        self._file, self._stored = None, stored
         if path is not None:
             self._path = writable(self._comm, path)
             self._file = SavedRun(run, self._path)
@@ -53,10 +60,10 @@ class Checkpoints:
 
     def resume(self) -> bool:
         """Restore the run from the file, if there is one."""
-        if self._file is None or not self._comm.bcast(self._path.exists()):
+        if self._file is None or self._stored is None:
             return False
         with self._run.watch.stage("checkpoints"):
-            self._file.restore()
+            self._file.restore(self._stored)
         self._written = self._run.record.steps
         return True
 

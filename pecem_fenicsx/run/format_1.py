@@ -1,15 +1,18 @@
 """Resuming from a checkpoint of format 1, which holds no errors and knows no offset."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 
-from ..control.hindsight import in_hindsight
-from ..control.window import Position
 from ..problem.forms.rewriting import derivative, for_fingerprint, total
 from ..problem.problem import Problem
+from ..reduction.estimate import Position
 from ..schemes.base import State
 from ..schemes.stability import cosine
 from ..support.archive import Archive
+from ..systems.projected import ProjectedFrame
+from .outcome import errors_in_hindsight, in_local_functions
 from .record import Entry, Saved
 from .run import Run
 from .tables import Tables
@@ -19,9 +22,9 @@ def restore(
     run: Run, archive: Archive, history: dict[str, np.ndarray], tables: Tables
 ) -> list[Saved]:
     """Bring a run to the file's state. Returns the saved states, with errors from the marks."""
-    header, model, timeline = archive.header, run.model, run.timeline
+    header, reductor, timeline = archive.header, run.reductor, run.timeline
     (steps, motion), dt = header["state"], header["settings"]["dt"]
-    about = {"vectors": sum(header["groups"].values()), "offset": 0.0, "replaced": None}
+    about = {"vectors": sum(header["groups"].values())}
     if "model" in header:
         about |= {"is_lift": header["model"]["is_lift"], "unused": header["model"]["sources"]}
     frame, vectors = tables.read(archive, "", about)
@@ -31,33 +34,51 @@ def restore(
     times[np.abs(times - timeline.end) < 1e-6 * dt] = timeline.end
     state = State(groups["state"][0], groups["state"][1], float(times[-1]), dt, motion)
     run.position = Position(state, frame)
-    model.install(frame)
-    vars(model.context).update(
+    restore_directions(run)
+    vars(run.context).update(
         {name: header["context"][name] for name in ("iterations", "jacobians")}
     )
-
     pairs = zip(header["marks"], groups["marks"][::2], groups["marks"][1::2], strict=True)
     marks = {step: State(x, change, float(times[step]), dt) for step, x, change in pairs}
     marks[steps], errors = state, np.zeros(steps + 1)
     if run.is_unchecked:
-        run.record.marks = marks
-    elif model.multiscale is not None and steps:
-        start, *later = marks.values()
-        known, verdict = in_hindsight(model, start, later, times, None)
-        errors[1:] = np.interp(times[1:], known, verdict.stated)
-        run.position = Position(state, frame, verdict.peaks[-1], lambda: verdict.error_after(-1))
-        run.energy_error = verdict.energy_error(-1)
-
+        run.record.marks = {step: (mark, frame) for step, mark in marks.items()}
+    elif reductor is not None and steps:
+        local, saves = (
+            [in_local_functions(mark, frame) for mark in marks.values()],
+            np.array(header["saved_times"]),
+        )
+        known, stated, run.energy_error, error = errors_in_hindsight(
+            reductor, local, times, saves, None
+        )
+        errors[1:], run.position = (
+            np.interp(times[1:], known, stated),
+            replace(run.position, error=lambda: error),
+        )
     motions = np.abs(history["motion"])
     potentials = history["potential"] if len(history["potential"]) else np.zeros(steps + 1)
     lags = motions / (2 * dt) * (header["settings"]["scheme"] == "PartiallyExplicit")
-    rows = np.column_stack([times, np.sqrt(motions) / dt, potentials, lags, errors])
+    rows = np.column_stack(
+        [times, np.sqrt(motions) / dt, potentials, lags, errors, 0 * lags, lags > 0]
+    )
     run.record.entries = [Entry(*row) for row in rows.tolist()]
     run.record.observed = [np.zeros(0)] * (steps + 1)
     if lags.any() and times[-1] == timeline.end:
-        run.gamma = cosine(model.system, model.system.space.slow & (groups["promoted"][0] == 0))
+        system = run.model.project().system
+        promoted = np.flatnonzero(groups["promoted"][0])
+        run.gamma = cosine(
+            system, system.space.slow & ~np.isin(np.arange(len(system.fixed)), promoted)
+        )
     pairs_saved = zip(header["saved_times"], groups["saved"], strict=True)
     return [Saved(time, frame, x, float(np.interp(time, times, errors))) for time, x in pairs_saved]
+
+
+def restore_directions(run: Run) -> None:
+    """Go on with the functions that the frame of the run's position adds to the paper's."""
+    if run.reductor is not None and isinstance(frame := run.position.frame, ProjectedFrame):
+        added = slice(run.reductor.space.dim, None)
+        C, is_lift = frame.directions.C[:, added], frame.directions.fixed[added]
+        run.reductor.restore(C[:, is_lift], C[:, ~is_lift], has_paper=True)
 
 
 def forces(problem: Problem) -> dict[str, ufl.Form | None]:

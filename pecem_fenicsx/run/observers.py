@@ -1,51 +1,105 @@
 """What `observe=` records at every step."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..problem.clock import Clock
 from ..problem.forms.assembly import JIT_OPTIONS
-from ..problem.forms.rewriting import derivative
+from ..problem.forms.rewriting import derivative, is_linear_in
 from ..problem.inputs import digest, values_of
-from ..problem.points import point_weights
+from ..problem.points import point_functionals
 from ..schemes.base import State
 from ..support.errors import InputError
 from ..support.linalg import dot
 from ..support.parallel import anywhere, summed
-from ..systems.system import System
+from ..support.sharing import Dofs
+from ..systems.system import Frame, System
 
-type Observed = Mapping[str, ufl.Form | ArrayLike]
+type Observed = Mapping[str, ufl.Form | fem.DirichletBC | ArrayLike]
 
 _COLUMNS = ("t", "energy", "speed")
 
 
-class _Point:
-    """u at a point."""
+class _Observer:
+    """One entry of `observe`. Its gradients are columns on the owned dofs."""
 
-    def __init__(self, V: fem.FunctionSpace, point: ArrayLike) -> None:
-        self._V, (self._dofs, self._weights) = V, point_weights(V, point)
+    shape: tuple[int, ...] = ()
+    is_linear = True
+    _known: tuple[Frame, object, np.ndarray, np.ndarray | scipy.sparse.csr_array] | None = None
 
-    def value(self, u: fem.Function) -> float:
-        return float(self._weights @ u.x.array[self._dofs])
+    def __init__(self, dofs: Dofs) -> None:
+        self._dofs = dofs
 
-    def gradient(self) -> la.Vector | None:
-        vector = fem.Function(self._V).x
-        vector.array[self._dofs] = self._weights
-        return vector
+    def of_field(self, u: fem.Function) -> np.ndarray:
+        raise NotImplementedError
 
-    def data(self) -> object:
+    def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
+        raise NotImplementedError
+
+    def _data(self, system: System, state: State) -> object:
         return None
 
+    def _as_columns(self, shares: np.ndarray) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(
+            self._dofs.share(self._dofs.summed(shares)[: self._dofs.owned])
+        )
 
-class _Integral:
+    def __call__(self, system: System, state: State) -> np.ndarray:
+        """What is linear in u is projected once for each frame, and then costs no fine work."""
+        frame, data = system.space.frame, self._data(system, state)
+        if not self.is_linear:
+            return self.of_field(frame.field(state.x))
+        known = self._known
+        if (
+            known is None
+            or known[0] is not frame
+            or (data and anywhere(self._dofs.comm, known[1] != data))
+        ):
+            known = self._known = (
+                frame,
+                data,
+                self.of_field(frame.origin),
+                frame.readings(self.gradients(system, state)),
+            )
+        return known[2] + summed(system.comm, known[3] @ state.x)
+
+
+class _Point(_Observer):
+    """u at a point, with all its components."""
+
+    def __init__(self, dofs: Dofs, point: ArrayLike) -> None:
+        super().__init__(dofs)
+        self.shape, self._functionals = tuple(dofs.V.value_shape), point_functionals(dofs.V, point)
+
+    def of_field(self, u: fem.Function) -> np.ndarray:
+        return summed(
+            self._dofs.comm, np.array([w @ u.x.array[own] for own, w in self._functionals])
+        )
+
+    @cached_property
+    def _gradients(self) -> scipy.sparse.csr_array:
+        shares = np.zeros((self._dofs.size, len(self._functionals)))
+        for column, (own, weights) in zip(shares.T, self._functionals, strict=True):
+            column[own] = weights
+        return self._as_columns(shares)
+
+    def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
+        return self._gradients
+
+
+class _Integral(_Observer):
     """A form in u."""
 
-    def __init__(self, name: str, form: ufl.Form, clock: Clock, by_caller: bool) -> None:
+    def __init__(
+        self, dofs: Dofs, name: str, form: ufl.Form, clock: Clock, by_caller: bool
+    ) -> None:
+        super().__init__(dofs)
         problem = clock.problem
         if form.arguments() or form.ufl_domains() != (problem.V.mesh.ufl_domain(),):
             raise InputError(
@@ -53,109 +107,137 @@ class _Integral:
             )
         self._u = fem.Function(problem.V)
         form = ufl.replace(form, {problem.u: self._u})
-        self._form = fem.form(form, jit_options=JIT_OPTIONS)
-        slope = derivative(form, self._u)
-        linear = (
-            not slope.empty()
-            and self._u not in slope.coefficients()
-            and not _has_kink(form, self._u)
-        )
-        self._slope = fem.form(slope, jit_options=JIT_OPTIONS) if linear else None
+        self._form, self._slope = fem.form(form, jit_options=JIT_OPTIONS), derivative(form, self._u)
+        self.is_linear = is_linear_in(form, self._u)
         may_change = problem.update is not None or by_caller
         functions = [
             item
             for item in form.coefficients()
             if item is not self._u and may_change
-            and (problem.changing is None or any(item is other for other in problem.changing))
+            and (problem.changing is None or hasattr(item, "value") or any(item is f for f in problem.changing))
         ]  # fmt: skip
         self._inputs = [*form.constants(), *functions]
 
-    def value(self, u: fem.Function) -> float:
+    def of_field(self, u: fem.Function) -> np.ndarray:
         self._u.x.array[:] = u.x.array
-        return float(fem.assemble_scalar(self._form))
+        return summed(self._dofs.comm, np.array([float(fem.assemble_scalar(self._form))]))
 
-    def gradient(self) -> la.Vector | None:
-        return None if self._slope is None else fem.assemble_vector(self._slope)
+    @cached_property
+    def _compiled_slope(self) -> fem.Form:
+        return fem.form(self._slope, jit_options=JIT_OPTIONS)
 
-    def data(self) -> object:
+    def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
+        if self._slope.empty():
+            return scipy.sparse.csr_array((self._dofs.size, 1))
+        if not self.is_linear:
+            self._u.x.array[:] = system.space.frame.field(state.x).x.array
+        return self._as_columns(
+            np.nan_to_num(fem.assemble_vector(self._compiled_slope).array[:, None])
+        )
+
+    def _data(self, system: System, state: State) -> object:
+        system.clock.set(state.time)
         return [digest(values_of(item)) for item in self._inputs]
 
 
-def _has_kink(form: ufl.Form, u: fem.Function) -> bool:
-    """Whether a condition holds u. A step in u has no derivative to show it."""
-    nodes = (
-        n
-        for term in form.integrals()
-        for n in ufl.corealg.traversal.unique_pre_traversal(term.integrand())
-    )
-    conditions = (node for node in nodes if isinstance(node, ufl.classes.Condition))
-    return any(u in ufl.algorithms.extract_coefficients(node) for node in conditions)
+class _Flow(_Observer):
+    """What flows in through the dofs of a Dirichlet condition: the residual of their equations.
 
+    Attributes:
+        trace: One on those of the owned Dirichlet dofs whose values the condition sets.
+    """
 
-@dataclass
-class _Shortcut:
-    """An observation as `constant + weights . x`, for one frame and one set of data."""
+    def __init__(
+        self, dofs: Dofs, name: str, bc: fem.DirichletBC, bcs: list[fem.DirichletBC]
+    ) -> None:
+        super().__init__(dofs)
+        if not any(bc is other for other in bcs):
+            raise InputError(
+                f"observe[{name!r}] must be one of the conditions that the problem has as bcs."
+            )
+        # Where conditions overlap, the last one sets the value, and so gets the flow.
+        self._owner = np.full(dofs.size, -1.0)
+        for other in bcs:
+            is_held = np.zeros(dofs.size)
+            is_held[other.dof_indices()[0]] = 1
+            self._owner[dofs.summed(is_held) > 0] = other is bc
+        self.trace = self._owner[: dofs.owned][self._owner[: dofs.owned] >= 0]
 
-    frame: object
-    data: object
-    constant: float
-    weights: np.ndarray | None
+    def of_field(self, u: fem.Function) -> np.ndarray:
+        """No flow, but a number that tells these dofs from others."""
+        return summed(
+            self._dofs.comm,
+            np.array([u.x.array[: self._dofs.owned] @ (self._owner[: self._dofs.owned] > 0)]),
+        )
+
+    def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
+        """Of its linear terms, for an error that is made within one step."""
+        terms = system.terms
+        lift = self._dofs.with_ghosts(system.space.frame.values(system.space.lifted(self.trace)))
+        total = terms.mass.factor / state.dt * (terms.mass.of @ lift)
+        for operator, weight in zip(terms.operators, terms.operator_weights(), strict=True):
+            total += weight * operator.factor * (operator.matrix @ lift)
+        return self._as_columns(total[:, None] * ~terms.equations.fixed[:, None])
+
+    def __call__(self, system: System, state: State) -> np.ndarray:
+        system.clock.set(state.time, later=state.dt == np.inf)
+        gain = system.stored(state.x) - system.stored(state.x - state.increment)
+        for stage in state.inner:
+            gain -= state.reach * (
+                system.stored(stage.x) - system.stored(state.x - state.increment)
+            )
+        residual = gain / (state.share * state.dt) + system.force(state.x)
+        return np.array([dot(system.comm, residual, system.space.lifted(self.trace))])
 
 
 class Observers:
-    """Points and forms. Those that are linear in u are projected once, and cost no fine work."""
+    """Points, forms and flows. Their values at a state are one flat array.
 
-    def __init__(self, observe: Observed | None, clock: Clock, by_caller: bool) -> None:
+    Attributes:
+        traces: For each flow, the values on the owned Dirichlet dofs that pick it out.
+    """
+
+    def __init__(self, observe: Observed | None, clock: Clock, dofs: Dofs, by_caller: bool) -> None:
         if not isinstance(observe, Mapping | None):
             raise InputError('observe must be a dict, such as {"well": (0.5, 0.5)}.')
-        self._clock, self._V = clock, clock.problem.V
-        self._observers: dict[str, _Point | _Integral] = {}
+        self._dofs, self._observers = dofs, dict[str, _Observer]()
         for name, what in (observe or {}).items():
             if not isinstance(name, str) or name in _COLUMNS:
                 raise InputError(
-                    f"The names in observe must be text other than {', '.join(_COLUMNS)}, "
-                    f"not {name!r}."
+                    f"The names in observe must be text other than {', '.join(_COLUMNS)}, not {name!r}."
                 )
             if isinstance(what, ufl.classes.Expr):
                 raise InputError(f"observe[{name!r}] must be a point or a form: multiply it by dx.")
-            is_form = isinstance(what, ufl.Form)
-            observer = _Integral(name, what, clock, by_caller) if is_form else _Point(self._V, what)
-            self._observers[name] = observer
+            if isinstance(what, ufl.Form):
+                self._observers[name] = _Integral(dofs, name, what, clock, by_caller)
+            elif isinstance(what, fem.DirichletBC):
+                self._observers[name] = _Flow(dofs, name, what, clock.problem.bcs)
+            else:
+                self._observers[name] = _Point(dofs, what)
         self.names = list(self._observers)
-        self._has_forms = any(isinstance(o, _Integral) for o in self._observers.values())
-        self._shortcuts: dict[str, _Shortcut] = {}
-        self._origin: tuple[object, fem.Function] | None = None
+        self.traces = [each.trace for each in self._observers.values() if isinstance(each, _Flow)]
 
     def __call__(self, system: System, state: State) -> np.ndarray:
         """Their values at a state."""
-        values, frame, field = np.zeros(len(self.names)), system.space.frame, None
-        if self._has_forms:
-            self._clock.set(state.time)
-        for number, (name, observer) in enumerate(self._observers.items()):
-            known, data = self._shortcuts.get(name), observer.data()
-            moved = (
-                known is not None
-                and data is not None
-                and anywhere(self._V.mesh.comm, known.data != data)
-            )
-            if known is None or known.frame is not frame or moved:
-                known = self._shortcuts[name] = self._shortcut(observer, system, data)
-            if known.weights is not None:
-                values[number] = known.constant + dot(system.comm, known.weights, state.x)
-            else:
-                field = frame.field(state.x) if field is None else field
-                values[number] = self._total(observer.value(field))
-        return values
+        return np.concatenate(
+            [np.zeros(0), *(each(system, state) for each in self._observers.values())]
+        )
 
-    def _total(self, share: float) -> float:
-        return float(summed(self._V.mesh.comm, np.array([share]))[0])
+    def of_field(self, u: fem.Function) -> np.ndarray:
+        """Their values for any function, which tell them from other observations."""
+        return np.concatenate(
+            [np.zeros(0), *(each.of_field(u) for each in self._observers.values())]
+        )
 
-    def _shortcut(self, observer: _Point | _Integral, system: System, data: object) -> _Shortcut:
-        frame = system.space.frame
-        if (gradient := observer.gradient()) is None:
-            return _Shortcut(frame, data, 0.0, None)
-        gradient.scatter_reverse(la.InsertMode.add)
-        if self._origin is None or self._origin[0] is not frame:
-            self._origin = frame, frame.field(np.zeros(len(system.fixed)))
-        weights = frame.moments(gradient.array[: self._V.dofmap.index_map.size_local].copy())
-        return _Shortcut(frame, data, self._total(observer.value(self._origin[1])), weights)
+    def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
+        """How their values change with u at a state: a column for each, on the owned dofs."""
+        columns = (each.gradients(system, state) for each in self._observers.values())
+        return scipy.sparse.hstack([scipy.sparse.csr_array((self._dofs.size, 0)), *columns], "csr")
+
+    def by_name(self, rows: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """Each one's values in some rows."""
+        table, named = np.array(rows), {}
+        for name, each in self._observers.items():
+            own, table = np.hsplit(table, [int(np.prod(each.shape))])
+            named[name] = own.reshape(-1, *each.shape).copy()
+        return named

@@ -1,16 +1,17 @@
 """A run as its user gets it: a `Solution`, a warning, or an error that says what happened."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from ..control.hindsight import in_hindsight
-from ..control.learnt import Learnt
-from ..control.march import ends_in_blow_up
-from ..control.stepping import ChosenSteps
-from ..control.timeline import SLACK
 from ..problem.inputs import Snapshot, preserved
+from ..problem.problem import Problem
+from ..reduction.hindsight import in_hindsight
+from ..reduction.reductor import Reductor
+from ..schemes.base import State
+from ..schemes.march import ends_in_blow_up
 from ..support.errors import (
     BlowUpError,
     DivergenceError,
@@ -20,6 +21,8 @@ from ..support.errors import (
 )
 from ..support.linalg import count
 from ..support.parallel import one_thread, warn
+from ..systems.projected import ProjectedFrame
+from ..systems.system import Frame
 from .record import Saved
 from .run import Run
 from .solution import Errors, Solution
@@ -28,85 +31,141 @@ from .summary import Stats
 
 def solution_of(run: Run) -> Solution:
     """The run so far."""
-    record, position, model = run.record, run.position, run.model
+    record, position, equations = run.record, run.position, run.full.equations
     state, saved = position.state, list(record.saved)
-    slack = SLACK * (run.timeline.dt or min(state.dt, 1e-3 * run.settings.outlook))
-    if saved and state.time - saved[-1].time <= slack:
+    if saved and state.time - saved[-1].time <= run.timeline.rounding(state.time):
         saved[-1] = saved[-1]._replace(frame=position.frame, x=state.x)
     else:
         saved.append(Saved(state.time, position.frame, state.x, record.entries[-1].error))
     energy = None
-    if model.equations.has_energy:
+    if equations.has_energy:
         with run.watch.stage("stability"):
             gamma = run.gamma if run.split is None else run.split.gamma()
         energy = record.column("potential") + gamma * record.column("lag")
-    observed = np.reshape(record.observed, (len(record.entries), len(run.observers.names)))
-    known = Errors(np.array([entry.error for entry in saved]), run.energy_error)
+    times, known = (
+        np.array([s.time for s in saved]),
+        Errors(np.array([s.error for s in saved]), run.energy_error),
+    )
+    if run.reductor is not None:
+        run.reductor.leave()
     return Solution(
-        times=np.array([entry.time for entry in saved]),
+        times=times,
         step_times=record.column("time"),
         energy=energy,
         speed=record.column("speed"),
-        observed=dict(zip(run.observers.names, observed.T.copy(), strict=True)),
+        observed=run.observers.by_name(record.observed),
         stats=_stats(run),
         options=_options(run),
         _saved=saved,
-        _slack=slack,
-        _errors=_later(run, saved) if run.is_unchecked and len(record.marks) > 1 else lambda: known,
-        _V=model.equations.V,
-        _space=model.multiscale,
-        _learnt=_learnt(run),
+        _errors=_later(run, times) if run.is_unchecked and len(record.marks) > 1 else lambda: known,
+        _V=equations.V,
+        _space=run.space,
+        _learnt=run.learnt,
     )
 
 
-def _later(run: Run, saved: list[Saved]) -> Callable[[], Errors]:
-    """The errors of an unchecked run, to be estimated if anyone asks."""
-    model, problem, times = run.model, run.clock.problem, run.record.column("time")
-    (start, *marks), data, error = run.record.marks.values(), Snapshot(problem), run.origin[0].error
+def in_local_functions(state: State, frame: Frame) -> State:
+    """A state of a multiscale run, in Q."""
+    assert isinstance(frame, ProjectedFrame)
+    return state.mapped(frame.directions.expand)
+
+
+def _later(run: Run, times: np.ndarray) -> Callable[[], Errors]:
+    """The errors of an unchecked run, to be estimated if anyone asks. It holds none of the run."""
+    problem: Problem = run.clock.problem
+    marks, step_times = (
+        [in_local_functions(*mark) for mark in run.record.marks.values()],
+        run.record.column("time"),
+    )
+    space, learnt, data, error = run.space, run.learnt, Snapshot(problem), run.origin[0].error()
+    settings, offset, start = (
+        replace(run.settings, correct_source=True),
+        run.full.offset,
+        problem.u.x.array.copy(),
+    )
+    assert space is not None and learnt.knowledge is not None
+    learnt = replace(learnt, knowledge=replace(learnt.knowledge, absorbed=0))
 
     @cache
     def errors() -> Errors:
-        with one_thread(), preserved(problem), np.errstate(all="ignore"):
+        now = problem.u.x.array.copy()
+        with (
+            one_thread(),
+            preserved(problem),
+            settings.options.applied(),
+            np.errstate(all="ignore"),
+        ):
             data.restore()
-            run.clock.forget()
-            known, verdict = in_hindsight(model, start, marks, times, error())
-        run.clock.forget()
-        if verdict.equation is None:
-            raise PecemError("The error equation has no solution here. Compare with a fine run.")
-        at_saves = np.interp([entry.time for entry in saved], known, verdict.stated)
-        at_saves[[entry.time == times[0] for entry in saved]] = 0
-        return Errors(at_saves, verdict.energy_error(-1))
+            try:
+                problem.u.x.array[:] = start
+                reductor = Run(problem, space, settings, learnt=learnt, offset=offset).reductor
+            finally:
+                problem.u.x.array[:] = now
+            assert reductor is not None
+            known, stated, last_energy = errors_in_hindsight(
+                reductor, marks, step_times, times, error
+            )[:3]
+        return Errors(
+            np.where(times > step_times[0], np.interp(times, known, stated), 0.0), last_energy
+        )
 
     return errors
 
 
-def _learnt(run: Run) -> Learnt:
-    model, pace, remedies = run.model, run.pace, run.remedies
-    threshold = pace.threshold / run.tol if isinstance(pace, ChosenSteps) else None
-    if model.multiscale is None:
-        return Learnt(None, None, threshold, -np.inf)
-    frame, rule = model.projected.frame, model.sampler.rule
-    return Learnt(frame, rule, threshold, remedies.implicit_until, remedies.needed)
+def errors_in_hindsight(
+    reductor: Reductor,
+    marks: list[State],
+    step_times: np.ndarray,
+    saves: np.ndarray,
+    error: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray | None]:
+    """Some times, the errors then, the last one's relative energy, and that error itself."""
+    # An input that changes only after the run has been surveyed must be known before it is read.
+    reductor.full.clock.survey(
+        step_times[:: len(step_times) // 512 + 1].tolist() + [mark.time for mark in marks]
+    )
+    reductor.full.renew()
+    reductor.renew([])
+    try:
+        known, estimate, sizes = in_hindsight(reductor, marks, step_times, saves, error)
+    except np.linalg.LinAlgError:
+        raise PecemError(
+            "The error equation has no solution here. Compare with a fine run."
+        ) from None
+    estimate.is_sure, whole = True, reductor.full.norms.whole_energy
+    energy = (
+        estimate.errors[-1, whole] * estimate.target.top[whole] / (sizes[-1, 0, whole] + 1e-100)
+    )
+    return known, estimate.errors.max(axis=1), float(energy), estimate.after(-1)
 
 
 def _stats(run: Run) -> Stats:
-    model, context, V = run.model, run.model.context, run.model.equations.V
-    space = model.system.space if model.multiscale is None else model.projected
-    unknowns = count(space.comm, ~space.fixed)
-    rule = None if model.multiscale is None else model.sampler.rule
-    lags = not run.settings.scheme.is_implicit and run.split is not None
+    context, reductor, dofs = run.context, run.reductor, run.full.dofs
+    if reductor is None:
+        unknowns, added, rule = count(dofs.comm, ~run.full.equations.fixed[: dofs.owned]), 0, None
+    else:
+        unknowns, rule = (
+            int((~reductor.directions.fixed).sum()),
+            reductor.sampler.rule if reductor.is_sampled else None,
+        )
+        added = unknowns - reductor.space.dim * reductor.has_paper
+    lags = not run.settings.scheme.is_implicit and run.split is not None and reductor is not None
     return Stats(
         steps=run.record.steps,
         iterations=context.iterations,
         jacobians=context.jacobians,
         unknowns=unknowns,
-        corrections=0 if model.multiscale is None else unknowns - model.multiscale.dim,
-        promoted=count(space.comm, context.promoted) if lags else 0,
-        sampled_cells=0 if rule is None else V.mesh.comm.allreduce(len(rule.cells)),
-        retrainings=0 if model.multiscale is None else max(model.sampler.fittings - 1, 0),
+        corrections=added,
+        promoted=count(reductor.directions.layout.comm, context.promoted)
+        if lags and reductor
+        else 0,
+        sampled_cells=0 if rule is None else dofs.comm.allreduce(len(rule.cells)),
+        retrainings=0 if reductor is None else max(reductor.sampler.fittings - 1, 0),
         fine_steps=int(run.record.column("on_fine").sum()),
         rejected=run.rejected + run.pace.rejected,
         seconds=dict(run.watch.seconds),
+        split_steps=int(run.record.column("is_split").sum()),
+        fine_solves=0 if reductor is None else reductor.greedy.fine.solves,
     )
 
 
@@ -114,8 +173,8 @@ def _options(run: Run) -> dict[str, object]:
     settings, timeline, space, V = (
         run.settings,
         run.timeline,
-        run.model.multiscale,
-        run.model.equations.V,
+        run.space,
+        run.full.equations.V,
     )
     dt: object = None if timeline.dt is None else timeline.following(timeline.start)[1]
     if len(timeline.marks):
@@ -139,8 +198,9 @@ def _options(run: Run) -> dict[str, object]:
     }
 
 
-def warn_of_miss(run: Run, time: float, error: float) -> bool:
-    """Say so if an error is above the tolerance. Returns whether it is."""
+def warn_of_miss(run: Run) -> bool:
+    """Say so if an error has been above the tolerance. Returns whether one has."""
+    error, time = run.miss
     if run.settings.tol is None or error <= run.settings.tol:
         return False
     remedy = (
@@ -150,7 +210,7 @@ def warn_of_miss(run: Run, time: float, error: float) -> bool:
         "implicit: take a smaller dt, or leave the scheme out."
     )
     message = (
-        f"tol = {run.settings.tol:g} was not met: the error is about {error:.2g} at t = {time:.6g}."
+        f"tol = {run.settings.tol:g} was not met: the error is about {error:.2g} by t = {time:.6g}."
     )
     warn(run.clock.problem.comm, f"{message} {remedy}")
     return True
@@ -160,7 +220,7 @@ def explained(run: Run) -> PecemError:
     """The error that ends a run, with the time reached and the solution so far."""
     window, time = run.ended, run.time
     assert window is not None and window.failure is not None
-    cause, forced = window.failure, run.model.context.above_limit
+    cause, forced = window.failure, run.context.above_limit
     error: SteppingError
     if isinstance(cause, UnstableStepError):
         if run.record.steps == 0:
@@ -182,8 +242,12 @@ def explained(run: Run) -> PecemError:
 
 def _has_soared(run: Run) -> bool:
     """Whether the last steps have shrunk while the solution grew ever faster."""
-    system, state, speeds = run.model.system, run.position.state, run.record.column("speed")[1:]
-    if len(speeds) < 4 or system.is_linear("fg") or len(state.x) != len(system.fixed):
+    system, state, speeds = (
+        run.model.project().system,
+        run.position.state,
+        run.record.column("speed")[1:],
+    )
+    if len(speeds) < 4 or system.equations.is_linear() or len(state.x) != len(system.fixed):
         return False
     grows = system.norm(state.x) > system.norm(state.x - state.increment)
     return (
@@ -196,7 +260,7 @@ def _has_soared(run: Run) -> bool:
 def _advice(run: Run, forced: bool) -> str:
     if forced:
         return "The step is above the stability limit: take a smaller one."
-    equations = run.model.equations
+    equations = run.full.equations
     suspects = [*equations.nonlinear, *([] if equations.stores_linearly else ["the storage"])]
     advice = "Far smaller steps fail too. Check that the data are finite then"
     if suspects:

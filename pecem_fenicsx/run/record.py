@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.hindsight import is_mark
-from ..control.timeline import SLACK
+from ..problem.timeline import Timeline
+from ..reduction.hindsight import is_mark
 from ..schemes.base import State
 from ..systems.system import Frame
 
@@ -20,6 +20,7 @@ class Entry(NamedTuple):
         lag: What gamma weighs in the split's discrete energy.
         error: In the measure.
         on_fine: Whether it was a fine step of a multiscale run.
+        is_split: Whether it took V_H2 explicitly.
     """
 
     time: float
@@ -28,6 +29,7 @@ class Entry(NamedTuple):
     lag: float = 0.0
     error: float = 0.0
     on_fine: float = 0.0
+    is_split: float = 0.0
 
 
 class Saved(NamedTuple):
@@ -44,16 +46,19 @@ class Record:
     """The history, and the coefficients at the times asked for.
 
     Attributes:
-        wanted: The times to save at, ascending.
         observed: The observations of each entry.
         marks: By step, the states from which an unchecked run's error can be estimated.
     """
 
-    wanted: np.ndarray
+    timeline: Timeline
     entries: list[Entry] = field(default_factory=list)
     observed: list[np.ndarray] = field(default_factory=list)
     saved: list[Saved] = field(default_factory=list)
-    marks: dict[int, State] = field(default_factory=dict)
+    marks: dict[int, tuple[State, Frame]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        saves = self.timeline.saves
+        self._due = [*(saves - self.timeline.rounding(saves)).tolist(), np.inf]
 
     @property
     def steps(self) -> int:
@@ -64,26 +69,36 @@ class Record:
         """One field of all entries."""
         return np.array([getattr(entry, name) for entry in self.entries])
 
-    def add(
-        self, entry: Entry, observed: np.ndarray, state: State, frame: Frame, slack: float
-    ) -> None:
+    def watched(self, every_step: bool) -> np.ndarray:
+        """The observations at the start, and at about the saved times or lately, one a row."""
+        if every_step or not len(self.observed[0]):
+            return np.array([self.observed[0], *self.observed[-256:]])
+        steps = (
+            self.column("time")
+            .searchsorted([saved.time for saved in self.saved])
+            .clip(max=self.steps)
+        )
+        return np.array([self.observed[step] for step in (0, *steps)])
+
+    def add(self, entry: Entry, observed: np.ndarray, state: State, frame: Frame) -> None:
         """Record a state. A time between two steps gets the straight line between them."""
-        for wanted in self.wanted[
-            len(self.saved) : self.wanted.searchsorted(state.time + slack, "right")
-        ]:
-            x, error = state.x, entry.error
-            if (behind := (state.time - wanted) / state.dt) > SLACK:
-                x = x - behind * state.increment
-                error += behind * (self.entries[-1].error - error)
-            self.saved.append(Saved(float(wanted), frame, x, error))
+        while self._due[len(self.saved)] <= state.time:
+            wanted, x, error = float(self.timeline.saves[len(self.saved)]), state.x, entry.error
+            if state.time - wanted > self.timeline.rounding(wanted):
+                behind = (state.time - wanted) / state.dt
+                x, error = (
+                    x - behind * state.increment,
+                    error + behind * (self.entries[-1].error - error),
+                )
+            self.saved.append(Saved(wanted, frame, x, error))
         self.entries.append(entry)
         self.observed.append(observed)
 
-    def mark(self, state: State) -> None:
+    def mark(self, state: State, frame: Frame) -> None:
         """Keep the latest state for as long as its step is a mark."""
         first, steps = min(self.marks, default=self.steps), self.steps
         self.marks = {n: s for n, s in self.marks.items() if is_mark(n - first, steps - first)}
-        self.marks[steps] = state
+        self.marks[steps] = state, frame
 
     def rewind(self, steps: int, saved: int) -> None:
         """Forget all but so many steps and saved states."""

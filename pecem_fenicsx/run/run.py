@@ -1,52 +1,91 @@
-"""The loop: step, check, improve, repeat."""
+"""The loop: project, step, estimate, and either accept or extend."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..control.check import Checker
-from ..control.events import Events
-from ..control.learning import learn
-from ..control.learnt import Learnt
-from ..control.march import march
-from ..control.model import Model
-from ..control.rehearsal import rehearse
-from ..control.remedies import Outcome, Remedies
-from ..control.responses import add_responses, has_responses
-from ..control.settings import DEFAULT_TOL, Settings, Space
-from ..control.stepping import ChosenSteps, GivenSteps
-from ..control.timeline import SLACK
-from ..control.verdict import Verdict
-from ..control.window import Position, Window
 from ..problem.clock import Clock, Outdated
+from ..problem.events import Events
 from ..problem.problem import Problem
-from ..schemes.base import Split, State
-from ..support.errors import InputError
+from ..reduction.estimate import PASS, Estimate, Position
+from ..reduction.full import FullModel
+from ..reduction.policy import Attempt, Remedy, remedies
+from ..reduction.reductor import Knowledge, Reductor, take_leftovers
+from ..reduction.settings import Settings, Space
+from ..schemes.base import Context, Scheme, Split, State
+from ..schemes.march import halved, march
+from ..schemes.stepping import ChosenSteps, GivenSteps
+from ..schemes.window import Window
+from ..space.multiscale import MultiscaleSpace
+from ..support.errors import InputError, UnstableStepError
 from ..support.linalg import count
+from ..support.parallel import summed
 from ..support.progress import Progress
+from ..systems.measure import offset_of
+from .account import Account
+from .judging import saved_steps, target_of
 from .observers import Observed, Observers
 from .record import Entry, Record
 
-# Functions that are said not to change are still looked at this often.
-_STEPS_OF_TRUST = 100
+# The steps in a first window, in a short one and in any, and the entries of all their states.
+_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 256, 32, 4096, 1e7
+# Past this many Jacobians in a window, keeping the split stable costs more than it saves.
+_DEAR_SPLIT = 8
 # Without control, sampling may move the solution by this much.
 _DRIFT = 8e-5
-_SURVEY = 32
+# Functions that are said not to change are still looked at this often.
+_STEPS_OF_TRUST = 100
+_MOST_RESTARTS = 3
 
 # Says, given the number of a step and its time, whether a window must end there.
 type Due = Callable[[int, float], bool]
 
 
+@dataclass(frozen=True)
+class Learnt:
+    """What a run hands on to the next.
+
+    Attributes:
+        threshold: The one that chose good steps, over the tolerance.
+        splits: Whether the split has served.
+        length: That of the next window.
+    """
+
+    knowledge: Knowledge | None
+    threshold: float | None
+    splits: bool
+    length: int
+
+
+class Checked(NamedTuple):
+    """Steps that may be accepted.
+
+    Attributes:
+        window: Their states.
+        errors: The error of each in the measure, and then in the energy norm over the state's.
+        position: Gives where the run stands after a step.
+        miss: The largest error of a saved state or an observation.
+    """
+
+    window: Window
+    errors: np.ndarray
+    position: Callable[[int], Position]
+    miss: float = 0.0
+
+
 class Run:
-    """A run in progress. `solve` and `Stepper` drive it.
+    """A run in progress. `solve`, `Stepper` and `ForwardModel` drive it.
 
     Attributes:
         position: The last accepted state.
+        length: The most steps in the next window.
         ended: The window whose failure ends the run, once its steps are accepted.
         rejected: Steps that were repeated.
+        miss: The time and the size of the largest error so far.
     """
 
     position: Position
@@ -59,75 +98,114 @@ class Run:
         observe: Observed | None = None,
         learnt: Learnt | None = None,
         progress: bool | None = False,
+        offset: float | None = None,
     ) -> None:
-        self.watch = Progress(problem.comm, progress)
+        self.watch, self.space = (
+            Progress(problem.comm, progress),
+            space if isinstance(space, MultiscaleSpace) else None,
+        )
         with self.watch.stage("set-up"):
             self.settings, self.clock, self.pace = _pacing(problem, settings, learnt)
-            self.observers = Observers(observe, self.clock, settings.every_step)
-            self.model = Model(self.clock, space, self.settings, learnt)
-        self.timeline, self.tol = self.settings.timeline, settings.tol or DEFAULT_TOL
-        self.checker = Checker(self.model, knows_steps=learnt is not None)
-        self.record = Record(self.timeline.saves)
-        self.remedies = Remedies(self.model, self.pace, self.tol, self.watch)
-        if learnt is not None and settings.tol is not None and settings.may_lag_less:
-            self.remedies.implicit_until = learnt.implicit_until
-        if learnt is not None:
-            self.remedies.needed = learnt.needed
+            settings, self.timeline = self.settings, self.settings.timeline
+            if offset is None:
+                has_offset = not problem.V.value_shape and (
+                    settings.adds_functions or self.space is None
+                )
+                offset = offset_of(problem.u.x.array, problem.comm) * has_offset
+            self.context, leftovers = (
+                Context(settings.options, settings.iteration),
+                take_leftovers(self.space),
+            )
+            products = self.space and self.space.products
+            self.full = FullModel(
+                self.clock, self.context, offset, products, leftovers and leftovers.assembled
+            )
+            self.observers = Observers(observe, self.clock, self.full.dofs, settings.every_step)
+            known = learnt and learnt.knowledge
+            self.reductor = self.space and Reductor(
+                self.full, self.space, settings, known, leftovers, self.observers.traces
+            )
+        self.tol, self.record, self.account = (
+            settings.tol or _DRIFT / PASS,
+            Record(self.timeline),
+            Account(self.reductor, self.context, settings),
+        )
+        is_patient = settings.every_step or not self.full.equations.is_separable
+        self.length = (
+            _SHORT_WINDOW if is_patient else _FIRST_WINDOW if learnt is None else learnt.length
+        )
+        # A budget must balance, and an operator that switches would make the split choose anew.
+        switches = not all(term.is_steady for term in self.full.equations.operators)
+        self.splits = not (self.observers.traces or switches) and (learnt is None or learnt.splits)
         self.ended: Window | None = None
         self.split: Split | None = None
-        self.rejected, self.gamma, self.energy_error = 0, 0.0, 0.0
-        self._is_new = learnt is None or self._lacks_rule()
+        self.rejected, self.restarts, self.gamma, self.energy_error, self.miss = (
+            0,
+            0,
+            0.0,
+            0.0,
+            (0.0, 0.0),
+        )
 
-    def next_window(self, until: float, is_due: Due = lambda *_: False) -> tuple[Window, Verdict]:
+    def next_window(self, until: float, is_due: Due = lambda *_: False) -> Checked:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
+        attempts: list[Attempt] = []
         while True:
             try:
                 window = self._step(until, is_due)
-                verdict = self._check(window)
-                if self.remedies.passes(verdict):
-                    return window, verdict
-                outcome = self._improve(window, verdict)
+                aim = self.tol * 0.4 ** max(len(attempts) - 1, 0)
+                checked, estimate = self._estimate(window, aim)
+                self.account.charge(window)
+                if estimate is None or estimate.within(self.tol) or self.context.above_limit:
+                    return checked
+                attempts.append(self._attempt(estimate))
+                for remedy in remedies(attempts, self.account.is_too_dear):
+                    if self._apply(remedy, window, estimate, aim):
+                        attempts = attempts if remedy in _REPEATED else []
+                        break
+                else:
+                    return checked
+                self.rejected += len(window.states)
             except Outdated:
                 self._catch_up(until)
-                continue
-            if outcome is Outcome.ACCEPT:
-                return window, verdict
-            self.rejected += len(window.states)
-            if outcome is Outcome.RESTART:
-                self._return_to_origin()
 
-    def accept(self, window: Window, verdict: Verdict, steps: range) -> None:
+    def accept(self, checked: Checked, steps: range) -> None:
         """Make some steps of a window part of the run."""
-        system, errors, model = window.system, verdict.stated, self.model
+        window, system = checked.window, checked.window.system
+        on_fine = self.space is not None and self.model is self.full
         for step in steps:
-            state, split = window.states[step], window.splits[step]
-            entry = Entry(
-                state.time,
+            state, is_split = window.states[step], window.splits[step]
+            potential = window.potentials[step] if window.potentials else 0.0
+            speed, lag = (
                 abs(state.motion) ** 0.5 / state.dt,
-                window.potentials[step] if window.potentials else 0.0,
-                0.0 if split is None else state.motion / (2 * state.dt),
-                float(errors[step]),
-                model.on_fine and model.multiscale is not None,
+                is_split * state.motion / (2 * state.dt),
             )
-            self.record.add(
-                entry, self.observers(system, state), state, system.space.frame, SLACK * state.dt
+            entry = Entry(
+                state.time, speed, potential, lag, checked.errors[step, 0], on_fine, is_split
             )
+            self.record.add(entry, self.observers(system, state), state, system.space.frame)
             if self.is_unchecked:
-                self.record.mark(state)
-            self.split = split or self.split
+                self.record.mark(state, system.space.frame)
         if steps:
-            last = steps[-1]
-            error = partial(verdict.error_after, last)
-            self.position = Position(
-                window.states[last], system.space.frame, verdict.peaks[last], error
+            self.position, self.energy_error = (
+                checked.position(steps[-1]),
+                checked.errors[steps[-1], 1],
             )
-            self.energy_error = verdict.energy_error(last)
+            self.split = window.split or self.split
+            self.miss = max(self.miss, (checked.miss, self.time))
             if self.record.steps % _STEPS_OF_TRUST < len(steps) or self.time == self.timeline.end:
                 self.clock.check_promise(self.time)
         if steps.stop == len(window.states):
-            self.remedies.accepted(window, verdict)
-            if window.failure is not None and not self.remedies.cure(window.failure):
+            self.account.credit(window)
+            if len(window.states) >= 0.75 * self.length:
+                self.length = min(4 * self.length, _LONGEST_WINDOW)
+            if window.failure is not None and not self._cure(window):
                 self.ended = window
+
+    @property
+    def model(self) -> Reductor | FullModel:
+        """What is stepped now."""
+        return self.full if self.reductor is None or self.account.steps_fine else self.reductor
 
     @property
     def time(self) -> float:
@@ -137,145 +215,266 @@ class Run:
     @property
     def is_unchecked(self) -> bool:
         """Whether the run has an error that it does not estimate as it goes."""
-        return self.settings.tol is None and self.model.multiscale is not None
+        return self.settings.tol is None and self.space is not None
+
+    @property
+    def learnt(self) -> Learnt:
+        """What it has to hand on."""
+        threshold = self.pace.threshold / self.tol if isinstance(self.pace, ChosenSteps) else None
+        return Learnt(
+            self.reductor and self.reductor.knowledge,
+            threshold,
+            self.splits,
+            max(self.length, _FIRST_WINDOW),
+        )
 
     def begin(self) -> None:
         """Start from the problem's initial state."""
-        model, start = self.model, self.timeline.start
-        self.clock.set(start, later=True)
-        values = model.initial_values()
+        start, full = self.timeline.start, self.full
         with self.watch.stage("projection"):
-            self.position = model.adopt(Position(State.at_rest(values, start), model.fine_frame))
-            system, state = model.system, self.position.state
+            self.position = Position(
+                State.at_rest(full.start[: full.dofs.owned], start), full.frame
+            )
+            if self.reductor is not None:
+                self.position = self.reductor.first_position(start)
+            system, state = self.model.project().system, self.position.state
+            self.clock.set(start, later=True)
             with np.errstate(all="ignore"):
                 terms = system.force(state.x) + system.stored(state.x)
-                potential = system.energy(state.x) if model.equations.has_energy else 0.0
+                potential = system.energy(state.x) if full.equations.has_energy else 0.0
         if count(system.comm, ~np.isfinite(terms)):
             raise InputError(
                 "f, g or the storage is NaN or infinite at the initial state. Check their data, "
                 "and guard any division, root or logarithm in them."
             )
-        slack = SLACK * (self.timeline.dt or 1e-3 * self.settings.outlook)
-        entry = Entry(start, potential=potential)
-        self.record.add(entry, self.observers(system, state), state, self.position.frame, slack)
-        if self.is_unchecked and not model.adds_functions:
-            missed = values - self.position.frame.values(state.x)
-            self.position = replace(self.position, error=lambda: missed)
+        self.record.add(
+            Entry(start, potential=potential),
+            self.observers(system, state),
+            state,
+            self.position.frame,
+        )
         self.set_origin()
 
     def set_origin(self) -> None:
         """Let no restart go back beyond the present, whose past data may be gone."""
-        self.origin = self.position, self.record.steps, len(self.record.saved)
-        self.record.marks = {self.record.steps: self.position.state} if self.is_unchecked else {}
-        self.ended = None
+        self.origin, self.ended = (self.position, self.record.steps, len(self.record.saved)), None
+        if self.is_unchecked:
+            self.record.marks = {self.record.steps: (self.position.state, self.position.frame)}
+
+    def _scheme(self) -> Scheme:
+        """That of the next step. Under control, a split that may be promoted may be given up too."""
+        settings, model = self.settings, self.model
+        if settings.tol is None or not settings.may_lag_less:
+            return settings.scheme
+        self.splits &= self.account.jacobians <= _DEAR_SPLIT
+        splits = self.splits and isinstance(model, Reductor) and model.has_paper
+        return settings.scheme if splits else settings.implicit_scheme
+
+    @property
+    def _may_step_fine(self) -> bool:
+        return (
+            self.model is not self.full
+            and self.settings.tol is not None
+            and self.settings.may_lag_less
+        )
+
+    def _step(self, until: float, is_due: Due) -> Window:
+        if self.full.equations.is_outdated:
+            raise Outdated
+        if self.model is not self.full:
+            self.full.release()
+        model, pace = self.model, self.pace
+        with self.watch.stage("projection"):
+            self.position = before = model.adopt(self.position)
+            steps = model.project()
+        # On a small space the fine one is the better cure for a failure than a cut step.
+        self.context.patience = 10 if self._may_step_fine else None
+        if isinstance(pace, ChosenSteps):
+            pace.begin(model.measure, before.peaks)
+        else:
+            pace.cuts = not self._may_step_fine
+        most_stages = _ENTRIES_HELD * steps.system.comm.size / steps.system.mass.size
+        if isinstance(model, Reductor) and not self.full.equations.is_separable:
+            most_stages = min(most_stages, model.estimator.most_marks - 2)
+        length = min(self.length, self.account.steps_fine or self.length)
+
+        def is_full(window: Window) -> bool:
+            taken = len(window.states)
+            if is_due(self.record.steps + taken, window.end.time):
+                return True
+            if taken < length and taken * (1 + len(window.end.inner)) < max(most_stages, 2):
+                return False
+            # The last state is judged, and the moments after a jump ask most of a space.
+            breaks = np.flatnonzero(
+                np.isin([state.time for state in window.states], self.timeline.breaks)
+            )
+            if len(breaks) and breaks[-1] + 1 >= 0.75 * taken and not self.settings.every_step:
+                window.keep(breaks[-1] + 1)
+            return True
+
+        start = (
+            before.state
+            if before.lead is None
+            else replace(before.state, x=before.state.x + before.lead)
+        )
+        self.account.open()
+        with self.watch.stage("steps"):
+            return march(steps, pace, self._scheme, start, until, is_full)
+
+    def _estimate(self, window: Window, aim: float) -> tuple[Checked, Estimate | None]:
+        """The states to keep, with their errors. Chosen steps are taken again, each in two halves."""
+        model, before, settings = self.model, self.position, self.settings
+        frame, taken = window.system.space.frame, len(window.states)
+        is_sampled = isinstance(model, Reductor) and model.is_sampled
+        if not taken or not (
+            settings.chooses_steps or is_sampled or (settings.tol and model is not self.full)
+        ):
+            errors = np.full((taken, 2), before.doubt)
+            return Checked(
+                window, errors, lambda n: replace(before, state=window.states[n], frame=frame)
+            ), None
+        with self.watch.stage("checks"), np.errstate(all="ignore"):
+            sizes = model.measure.sizes(
+                np.array([state.x for state in (window.start, *window.states)])
+            )
+            peaks = np.maximum(np.maximum.accumulate(sizes), before.peaks)[1:]
+            saved = np.arange(taken) if settings.every_step else saved_steps(window, self.timeline)
+            scales = model.measure.scales(peaks)
+            target = target_of(
+                window,
+                self.full.norms,
+                scales,
+                saved,
+                self.observers,
+                self.record.watched(settings.every_step),
+            )
+            estimate, kept = model.estimate(window, target, before, aim), window
+        if settings.chooses_steps and (estimate.within(4 * self.tol) or not settings.may_lag_less):
+            with self.watch.stage("steps"):
+                kept = halved(window, model.project(), settings.scheme, before.state)
+            self._add_time_error(estimate, window, kept)
+
+        # Only the judged steps are ever asked for their errors.
+        norms = estimate.errors[:, : scales.shape[1]] * target.scales[:, : scales.shape[1]]
+        energy = norms[:, whole := self.full.norms.whole_energy] / (
+            sizes[target.steps + 1, 0, whole] + 1e-100
+        )
+        stated = [
+            np.interp(range(taken), target.steps, e)
+            for e in ((norms / scales[target.steps]).max(axis=1), energy)
+        ]
+        after, doubt = estimate.after, estimate.doubt
+
+        def position(step: int) -> Position:
+            lead = None if kept is window else window.states[step].x - kept.states[step].x
+            error = before.error if self.is_unchecked else partial(after, step)
+            return Position(kept.states[step], frame, peaks[step], error, lead, doubt)
+
+        miss = estimate.errors[np.isin(target.steps, saved)].max(initial=0.0) * (
+            settings.tol is not None
+        )
+        return Checked(kept, np.transpose(stated), position, float(miss)), estimate
+
+    def _add_time_error(self, estimate: Estimate, window: Window, kept: Window) -> None:
+        """Richardson's estimate: with half the steps, a scheme of order p has 2^-p of the error."""
+        target, measure, lead = estimate.target, self.model.measure, self.position.lead
+        # A stiff problem's order can be somewhat lower.
+        ratio = (2**self.settings.scheme.order - 1) / 1.2
+        if kept.failure is not None:
+            # From there on, nothing is known of the solution.
+            estimate.in_time = np.ones(target.scales.shape)
+            return
+        kept.failure = window.failure
+        leads = np.array([window.states[step].x - kept.states[step].x for step in target.steps])
+        readings = summed(
+            window.system.comm, (window.system.space.frame.readings(target.gauges) @ leads.T).T
+        )
+        estimate.in_time = (
+            np.hstack([measure.norms(leads), np.abs(readings)]) / target.scales / ratio
+        )
+        if lead is not None:
+            estimate.inherited = float(
+                (measure.norms(lead[None]) / target.scales[0, : len(target.top)]).max() / ratio
+            )
+        if estimate.in_time.max() < self.tol / 10 and isinstance(self.pace, ChosenSteps):
+            self.pace.relax(self.tol)
+
+    def _attempt(self, estimate: Estimate) -> Attempt:
+        errors = estimate.worst, np.max(estimate.in_time), estimate.inherited
+        return Attempt(
+            *(float(error / self.tol) for error in errors), estimate.is_sure, estimate.is_hopeless
+        )
+
+    def _apply(self, remedy: Remedy, window: Window, estimate: Estimate, aim: float) -> bool:
+        """Make a change, and say whether it could be made."""
+        model, pace, order = self.model, self.pace, self.settings.scheme.order
+        if remedy is Remedy.EXTEND_AND_STOP_SPLITTING:
+            if window.split is None or not self._may_step_fine:
+                return False
+            self.splits, remedy = False, Remedy.EXTEND
+        if remedy is Remedy.EXTEND and isinstance(model, Reductor):
+            with self.watch.stage("corrections"), np.errstate(all="ignore"):
+                self.position = model.extend(window, estimate, self.position, aim)
+        elif remedy is Remedy.STOP_SAMPLING and isinstance(model, Reductor) and model.is_sampled:
+            model.stop_sampling()
+        elif remedy is Remedy.SHORTEN_STEPS and isinstance(pace, ChosenSteps):
+            # The local error that chooses the steps is of second order, whatever the scheme's.
+            wanted = self.tol / 3 / np.max(estimate.in_time)
+            return pace.tighten(float(np.clip(wanted ** (2 / order), 1 / 30, 0.6)))
+        elif remedy is Remedy.SHORTEN_WINDOW and len(window.states) > 4:
+            self.length = max(len(window.states) // 4, 4)
+        elif remedy is Remedy.STEP_FINE and self._may_step_fine:
+            self._go_fine()
+        elif remedy is Remedy.RESTART_FINE and self._may_step_fine:
+            self._return_to_origin()
+            self._go_fine(for_good=True)
+        elif remedy is Remedy.RESTART_WITH_SHORTER_STEPS and isinstance(pace, ChosenSteps):
+            if self.record.steps == self.origin[1] or self.restarts == _MOST_RESTARTS:
+                return False
+            self.restarts += 1
+            self._return_to_origin()
+            pace.tighten(1 / 8)
+        else:
+            return False
+        return True
+
+    def _go_fine(self, for_good: bool = False) -> None:
+        assert self.reductor is not None
+        self.position = self.reductor.adopt(self.position, corrected=True)
+        self.account.go_fine(for_good)
+        self.length = _SHORT_WINDOW
+
+    def _cure(self, window: Window) -> bool:
+        """Change what may have made a step fail. Returns whether there was anything to change."""
+        if self._may_step_fine and not isinstance(window.failure, UnstableStepError):
+            self._go_fine()
+        elif isinstance(self.model, Reductor) and self.model.is_sampled:
+            self.model.stop_sampling()
+        else:
+            return False
+        return True
 
     def _return_to_origin(self) -> None:
         self.position, steps, saved = self.origin
         self.rejected += self.record.steps - steps
         self.record.rewind(steps, saved)
 
-    def _lacks_rule(self) -> bool:
-        if self.model.multiscale is None:
-            return False
-        sampler = self.model.sampler
-        return sampler.is_on and bool(self.model.equations.nonlinear) and sampler.rule is None
-
-    def _rehearse(self) -> None:
-        # Large steps would see little of data that change their shape.
-        is_futile = not self.model.equations.is_separable and self.settings.tol is not None
-        if self.model.on_fine or (is_futile and not self._lacks_rule()):
-            return
-        self.position = self.model.adopt(self.position)
-        if self.settings.tol is not None and has_responses(self.model):
-            with self.watch.stage("corrections"):
-                add_responses(self.model, self.position.state, self.tol)
-            self.remedies.needed = self.model.projected.frame.added.count
-        else:
-            rehearse(self.model, self.position.state, self.tol, self.remedies.heed, self.watch)
-
-    def _step(self, until: float, is_due: Due) -> Window:
-        model, remedies, pace = self.model, self.remedies, self.pace
-        if model.equations.is_outdated:
-            raise Outdated
-        if self._is_new and (self.settings.correct_source or self._lacks_rule()):
-            self._rehearse()
-        self._is_new = False
-        remedies.prepare()
-        self.position = model.adopt(self.position)
-        if not model.on_fine and self._lacks_rule() and self.settings.tol is None:
-            model.sampler.stop()
-            model.use(model.projected)
-        # On a small space the fine one is the better cure for a failure than a cut step.
-        has_cure = (
-            not model.on_fine and self.settings.tol is not None and self.settings.may_lag_less
-        )
-        model.context.patience = 10 if has_cure else None
-        if isinstance(pace, ChosenSteps):
-            pace.begin(model.measure, self.position.peaks)
-        else:
-            pace.cuts = not has_cure
-
-        def close_if_full(window: Window) -> bool:
-            if is_due(self.record.steps + len(window.states), window.end.time):
-                return True
-            full = remedies.is_full(window, self.checker.estimator.most_marks)
-            if full and not (model.on_fine or self.settings.every_step):
-                window.end_at_a_late_break(self.timeline.breaks)
-            return full
-
-        with self.watch.stage("steps"):
-            start = self.position.state
-            return march(model.integrators, pace, remedies.scheme_at, start, until, close_if_full)
-
-    def _check(self, window: Window) -> Verdict:
-        model, steps = self.model, len(window.states)
-        if not steps or (model.multiscale is None and not self.settings.chooses_steps):
-            return Verdict.clean(steps)
-        with self.watch.stage("checks"), np.errstate(all="ignore"):
-            if self.settings.tol is not None:
-                return self.checker(
-                    window,
-                    self.position,
-                    self._judged(window),
-                    self.remedies.aim,
-                    bool(self.observers.names),
-                )
-            verdict = Verdict.clean(steps)
-            if model.sampler.rule is not None and model.equations.nonlinear:
-                looked_at = (window.states[n] for n in {steps // 8, steps // 2, steps - 1})
-                verdict.is_sure = all(
-                    model.sampler.drift(window.system, s) <= _DRIFT for s in looked_at
-                )
-            return verdict
-
-    def _improve(self, window: Window, verdict: Verdict) -> Outcome:
-        if window.failure is not None and self.model.on_fine:
-            return Outcome.ACCEPT
-        if self.settings.tol is not None:
-            return self.remedies.improve(window, verdict, self.record.steps > self.origin[1])
-        # Without control, only the sampling rule is watched.
-        if self.model.sampler.fittings > 3 + self.record.steps // 256 or window.failure:
-            self.model.sampler.stop()
-            self.model.use(self.model.projected)
-        else:
-            learn(self.model, window, verdict, self.tol, self.watch)
-        return Outcome.REPEAT
-
-    def _judged(self, window: Window) -> np.ndarray:
-        """The steps at or around the times to save, and the last."""
-        times = np.array([state.time for state in window.states])
-        if self.settings.every_step:
-            return np.arange(len(times))
-        saves, slack = self.timeline.saves, SLACK * min(state.dt for state in window.states)
-        saves = saves[(window.start.time + slack < saves) & (saves < times[-1])]
-        around = [times.searchsorted(saves - slack), times.searchsorted(saves + slack) - 1]
-        return np.union1d(np.concatenate(around).clip(min=0), [len(times) - 1])
-
     def _catch_up(self, until: float) -> None:
-        """Make the system anew for what the data have turned out to do."""
-        ahead = min(until, self.time + self.remedies.length * (self.timeline.dt or math.inf))
+        """Make the system anew for what the data have turned out to do, now and a little ahead."""
+        ahead = min(until, self.time + self.length * (self.timeline.dt or math.inf))
         with self.watch.stage("set-up"):
-            self.model.renew(np.linspace(self.time, ahead, _SURVEY + 1)[1:].tolist())
+            data = [self.full.equations.boundary_data()]
+            for time in np.linspace(self.time, ahead, _SHORT_WINDOW + 1)[1:].tolist():
+                self.clock.survey([time])
+                self.clock.set(time)
+                data += [self.full.equations.boundary_data()] * self.clock.moves_boundary
+            self.full.renew()
+            if self.reductor is not None:
+                self.reductor.renew(data)
+
+
+# After these, a window's next error says whether they have helped.
+_REPEATED = (Remedy.EXTEND, Remedy.EXTEND_AND_STOP_SPLITTING, Remedy.SHORTEN_STEPS)
 
 
 def _pacing(
@@ -285,13 +484,16 @@ def _pacing(
     timeline, events = settings.timeline, None
     clock = Clock(problem, timeline.start, timeline.breaks.tolist())
     clock.survey(timeline.start + share * settings.outlook for share in (0.013, 0.29, 0.61, 1.0))
-    if (tol := settings.tol) is None or timeline.dt is not None:
-        return settings, clock, GivenSteps(timeline)
-    if problem.is_unsteady:
-        events = Events(clock, timeline)
-        settings = replace(settings, timeline=events.timeline)
-        clock.breaks = events.timeline.breaks.tolist()
-    pace = ChosenSteps(settings.timeline, events, tol, settings.scheme.order, settings.every_step)
-    if learnt is not None and learnt.threshold is not None:
-        pace.threshold = learnt.threshold * tol
+    pace: GivenSteps | ChosenSteps = GivenSteps(timeline)
+    if settings.tol is not None and timeline.dt is None:
+        if problem.is_unsteady:
+            events = Events(clock, timeline)
+            settings = replace(settings, timeline=events.timeline)
+            clock.breaks = events.timeline.breaks.tolist()
+        pace = ChosenSteps(
+            settings.timeline, events, settings.tol, settings.scheme.order, settings.every_step
+        )
+        if learnt is not None and learnt.threshold is not None:
+            pace.threshold = learnt.threshold * settings.tol
+    clock.set(timeline.start, later=True)
     return settings, clock, pace

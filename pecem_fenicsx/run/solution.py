@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..control.learnt import Learnt
+from ..problem.timeline import SLACK
 from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError
+from ..support.parallel import one_thread
 from .record import Saved
 from .results import series_path, write_series, write_summary, write_table
+from .run import Learnt
 from .summary import Stats, versions
 
 
@@ -50,7 +52,6 @@ class Solution:
     stats: Stats
     options: dict[str, object]
     _saved: list[Saved]
-    _slack: float
     _errors: Callable[[], Errors]
     _V: fem.FunctionSpace
     _space: MultiscaleSpace | None
@@ -64,10 +65,22 @@ class Solution:
         """The solution at the last time."""
         return self.at(self.times[-1])
 
+    @cached_property
+    def space(self) -> MultiscaleSpace | fem.FunctionSpace:
+        """The space with what the run has learnt. It can be saved, and passed to `solve`."""
+        if self._space is None or self._learnt.knowledge is None:
+            return self._V
+        with one_thread():
+            return replace(self._space, functions=self._learnt.knowledge.beside(self._space))
+
     def at(self, t: float) -> fem.Function:
         """The solution at one of `times`."""
         nearest = int(np.abs(self.times - t).argmin())
-        if not abs(self.times[nearest] - t) <= self._slack:
+        step = np.diff(self.step_times).max(initial=0)
+        if (
+            not abs(self.times[nearest] - t)
+            <= SLACK * min(step, abs(t - self.step_times[0])) + 8 * np.spacing(abs(t)) + 1e-9 * step
+        ):
             raise InputError(
                 f"The solution was not saved at t = {t:g}; the nearest saved time is "
                 f"{self.times[nearest]:g}. List the times that you need in save_at."
@@ -113,7 +126,12 @@ class Solution:
             fields["block"] = space.block_numbers()
         series = series_path(comm, path)
         write_series(series, V, ((time, self.at(time)) for time in self.times), fields)
-        history = {"t": self.step_times, "energy": self.energy, "speed": self.speed} | self.observed
+        history = {"t": self.step_times, "energy": self.energy, "speed": self.speed}
+        for name, values in self.observed.items():
+            columns = values.reshape(len(values), -1).T
+            history |= {
+                f"{name}_{n}" if values.ndim > 1 else name: c for n, c in enumerate(columns)
+            }
         write_table(comm, series.with_name("history.csv"), history)
         summary: dict[str, object] = {
             "options": self.options,

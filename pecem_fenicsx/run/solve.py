@@ -1,28 +1,33 @@
 """`solve` and `stability`: a problem and a space, put to work."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..control.settings import DEFAULT_TOL, Sampling, Settings, Space
-from ..control.timeline import Timeline
 from ..problem.inputs import preserved
 from ..problem.problem import Problem
+from ..problem.timeline import Timeline
+from ..reduction.settings import DEFAULT_TOL, Sampling, Settings, Space
 from ..schemes.backward_euler import BackwardEuler
 from ..schemes.base import Scheme
+from ..schemes.partially_explicit import PartiallyExplicit
 from ..schemes.stability import Splitting, Stability
-from ..support.errors import InputError
+from ..space.multiscale import MultiscaleSpace
+from ..support.errors import InputError, PecemWarning
 from ..support.parallel import lasting, one_thread
 from ..support.solvers import Options
 from .arguments import check_pair, initial_time, learnt_from, settings_for
 from .checkpoints import Checkpoints
 from .observers import Observed
 from .outcome import explained, solution_of, warn_of_miss
-from .run import Run
+from .run import Learnt, Run
+from .saved_run import stored_offset, stored_run
 from .solution import Solution
 
 
@@ -88,16 +93,62 @@ def solve(
         iteration=iteration, options=Options.checked(petsc_options, petsc_options_prefix),
     )  # fmt: skip
     with tidy(problem, settings.options), preserved(problem):
-        run = Run(problem, space, settings, observe, learnt_from(reuse, space), progress)
-        _finish(run, Checkpoints(run, checkpoint, checkpoint_every))
+        stored = stored_run(problem.comm, checkpoint)
+        learnt = learnt_from(reuse, space) or (
+            None if stored else warmed_up(problem, space, settings)
+        )
+        run = Run(
+            problem, space, settings, observe, learnt, progress, stored and stored_offset(stored)
+        )
+        finish(run, Checkpoints(run, checkpoint, checkpoint_every, stored))
         solution = solution_of(run)
-    if not run.is_unchecked:
-        worst = int(solution.errors.argmax())
-        warn_of_miss(run, solution.times[worst], solution.errors[worst])
+    warn_of_miss(run)
     return solution
 
 
-def _finish(run: Run, checkpoints: Checkpoints) -> None:
+def warmed_up(problem: Problem, space: Space, settings: Settings) -> Learnt | None:
+    """For a run that adds functions but has no control: what a dozen large steps teach."""
+    if (
+        settings.tol is not None
+        or not settings.correct_source
+        or not isinstance(space, MultiscaleSpace)
+    ):
+        return None
+    timeline = settings.timeline
+    end, least = timeline.start + settings.outlook, timeline.following(timeline.start)[1]
+    # Transients are fast at first.
+    marks = (
+        timeline.start
+        + np.unique(np.ceil(settings.outlook / least * 1.5 ** -np.arange(1.0, 14))) * least
+    )
+    strides = Timeline(
+        timeline.start,
+        end,
+        settings.outlook,
+        marks[marks < end],
+        marks=marks[marks < end - least / 2],
+    )
+    with preserved(problem), warnings.catch_warnings(action="ignore", category=PecemWarning):
+        scheme = PartiallyExplicit() if not settings.scheme.is_implicit else settings.scheme
+        run = Run(
+            problem,
+            space,
+            replace(
+                settings, timeline=strides, tol=DEFAULT_TOL / 10, scheme=scheme, every_step=False
+            ),
+        )
+        assert run.reductor is not None
+        run.splits, run.reductor.keeps_paper = False, True
+        run.begin()
+        while run.time < end and run.model is run.reductor and run.ended is None:
+            checked = run.next_window(end)
+            run.accept(checked, range(len(checked.window.states)))
+        run.reductor.leave()
+    return replace(run.learnt, splits=True)
+
+
+def finish(run: Run, checkpoints: Checkpoints) -> None:
+    """Take a run to its end."""
     start, end = run.timeline.start, run.timeline.end
     with checkpoints, run.watch.meter("steps") as show:
 
@@ -109,8 +160,8 @@ def _finish(run: Run, checkpoints: Checkpoints) -> None:
             run.begin()
         while run.time < end:
             checkpoints.offer()
-            window, verdict = run.next_window(end, is_due)
-            run.accept(window, verdict, range(len(window.states)))
+            checked = run.next_window(end, is_due)
+            run.accept(checked, range(len(checked.window.states)))
             if run.ended is not None:
                 raise explained(run)
 
@@ -118,14 +169,16 @@ def _finish(run: Run, checkpoints: Checkpoints) -> None:
 def stability(problem: Problem, space: Space) -> Stability:
     """The stability figures of the unpromoted split, for the Jacobian of f at the initial state."""
     check_pair(problem, space)
-    if problem.stored is not None:
-        raise InputError("stability is for the split, which takes only a storage that is linear.")
+    if problem.stored is not None or not problem.stores_every_field:
+        raise InputError(
+            "stability is for the split, which takes only a linear storage in every field."
+        )
     start = initial_time(problem)
     with tidy(problem, Options()), preserved(problem):
         instant = Timeline(start, float(np.nextafter(start, np.inf)), 1.0)
         run = Run(problem, space, Settings(instant, BackwardEuler()))
         run.begin()
-        system = run.model.system
+        system = run.model.project().system
         return Splitting(system, system.jacobian(run.position.state.x, "f")).report(
             system.space.slow
         )

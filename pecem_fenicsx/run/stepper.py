@@ -3,21 +3,21 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from ..control.settings import DEFAULT_TOL, Sampling, Space
-from ..control.stepping import GivenSteps
-from ..control.timeline import SLACK, Timeline
-from ..control.verdict import Verdict
-from ..control.window import Position, Window
 from ..problem.checks import positive_number
 from ..problem.clock import Outdated
 from ..problem.inputs import digest
 from ..problem.problem import Problem
+from ..problem.timeline import Timeline
+from ..reduction.reductor import Reductor
+from ..reduction.settings import DEFAULT_TOL, Sampling, Space
 from ..schemes.base import Scheme, State
+from ..schemes.stepping import GivenSteps
 from ..support.errors import InputError, PecemError
 from ..support.linalg import dot
 from ..support.parallel import anywhere, one_thread, require
@@ -25,22 +25,21 @@ from ..support.solvers import Options
 from .arguments import check_pair, initial_time, learnt_from, settings_for
 from .observers import Observed
 from .outcome import explained, solution_of, warn_of_miss
-from .run import Run
+from .run import Checked, Run
 from .solution import Solution
-from .solve import tidy
+from .solve import tidy, warmed_up
 
 
 class _Ahead(NamedTuple):
     """A checked step that has not been handed out, and the signature of the data that it read."""
 
-    window: Window
-    verdict: Verdict
+    checked: Checked
     step: int
     signature: int
 
     @property
     def state(self) -> State:
-        return self.window.states[self.step]
+        return self.checked.window.states[self.step]
 
 
 class Stepper:
@@ -81,11 +80,12 @@ class Stepper:
         self._handed_out: list[tuple[fem.Function, bytes]] = []
         self._has_warned, self._calm_since = False, 0
         with tidy(problem, settings.options):
-            self._run = run = Run(problem, space, settings, observe, learnt_from(reuse, space))
+            learnt = learnt_from(reuse, space) or warmed_up(problem, space, settings)
+            self._run = run = Run(problem, space, settings, observe, learnt)
             run.begin()
             if run.timeline.dt is not None and not run.settings.may_lag_less:
                 # An unstable step is refused at once.
-                run.model.integrators(settings.scheme, self.dt, run.position.state)
+                run.model.project()(settings.scheme, self.dt, run.position.state)
             self._show()
 
     def advance(self, dt: float | None = None) -> float:
@@ -104,27 +104,26 @@ class Stepper:
                     self._start_afresh()
                 target = self._target(None if dt is None else positive_number("dt", dt))
                 while run.time <= start or (
-                    target is not None and run.time < target - SLACK * (target - start)
+                    target is not None and run.time < target - run.timeline.rounding(target)
                 ):
                     self._hand_out(target if dt is not None else None)
             except PecemError:
                 self._show()
                 raise
             self._show()
-        self._has_warned = self._has_warned or warn_of_miss(
-            run, run.time, run.record.entries[-1].error
-        )
+        self._has_warned = self._has_warned or warn_of_miss(run)
         return self.t
 
     def _target(self, dt: float | None) -> float | None:
         """Where the step has to end, unless that is the solver's choice."""
         pace, time = self._run.pace, self.t
         if not isinstance(pace, GivenSteps):
-            if dt is not None and self._ahead and self._ahead[-1].state.time != time + dt:
+            target = None if dt is None else self._run.timeline.landing(time + dt)
+            if target is not None and self._ahead and self._ahead[-1].state.time != target:
                 self._ahead.clear()
-            return None if dt is None else time + dt
+            return target
         if dt is not None and abs(pace.following(time)[1] - dt) > 1e-9 * dt:
-            pace.chosen[time] = dt
+            pace.chosen = {time: dt}
             self._ahead.clear()
         return pace.following(time)[0]
 
@@ -137,24 +136,25 @@ class Stepper:
                 raise explained(run)
             self._look_ahead(limit)
         if self._ahead:
-            window, verdict, step, _ = self._ahead.popleft()
-            run.accept(window, verdict, range(step, step + 1))
+            checked, step, _ = self._ahead.popleft()
+            run.accept(checked, range(step, step + 1))
 
     def _look_ahead(self, limit: float | None) -> None:
         run, end = self._run, self._run.timeline.end
         usual = limit is None or (
             isinstance(run.pace, GivenSteps) and run.time not in run.pace.chosen
         )
-        if run.model.multiscale is None or (run.is_unchecked and not run.model.sampler.is_on):
+        model = run.model
+        if not isinstance(model, Reductor) or (run.is_unchecked and not model.is_sampled):
             # Where a check costs nothing, working ahead gains nothing.
-            run.remedies.length = 1
+            run.length = 1
         until = (end if run.time < end else math.inf) if usual or limit is None else limit
-        window, verdict = run.next_window(until)
-        for step, state in enumerate(window.states):
+        checked = run.next_window(until)
+        for step, state in enumerate(checked.window.states):
             run.clock.set(state.time)
-            self._ahead.append(_Ahead(window, verdict, step, run.clock.signature()))
-        if not window.states:
-            run.accept(window, verdict, range(0))
+            self._ahead.append(_Ahead(checked, step, run.clock.signature()))
+        if not checked.window.states:
+            run.accept(checked, range(0))
 
     def _still_holds(self, ahead: _Ahead) -> bool:
         """Whether `update` still sets the same; it may read what the caller's loop changes."""
@@ -171,7 +171,7 @@ class Stepper:
         """Drop the steps ahead. The data will likely last about as long as they did before."""
         run = self._run
         self._ahead.clear()
-        run.remedies.length, self._calm_since = max(self.steps - self._calm_since, 1), self.steps
+        run.length, self._calm_since = max(self.steps - self._calm_since, 1), self.steps
         run.set_origin()
 
     def _show(self) -> None:
@@ -180,21 +180,26 @@ class Stepper:
 
     def set_state(self, u: fem.Function) -> None:
         """Go on from the values of `u`."""
-        run, V = self._run, self._run.model.equations.V
+        run, V = self._run, self._run.full.equations.V
         same = isinstance(u, fem.Function) and u.function_space.mesh is V.mesh
         if not same or u.function_space.ufl_element() != V.ufl_element():
             raise InputError("set_state takes a Function in the space of u, such as stepper.u.")
         comm, before = V.mesh.comm, run.position
         require(comm, np.isfinite(u.x.array).all(), "The new state holds NaN or infinity.")
-        with one_thread():
-            values, old = run.model.values_of(u), before.frame.values(before.state.x)
+        with one_thread(), run.settings.options.applied():
+            full = run.full
+            values, old = u.x.array[: full.dofs.owned] - full.offset, full.adopt(before)
             # As far as the new state is made of the old one, it has the old one's error too.
-            share = np.clip(dot(comm, values, old) / (dot(comm, old, old) + 1e-300), 0, 1)
-            error = before.error()
-            kept = None if error is None else share * error
+            share = np.clip(
+                dot(comm, values, old.state.x) / (dot(comm, old.state.x, old.state.x) + 1e-300),
+                0,
+                1,
+            )
+            error, lead = (None if x is None else share * x for x in (before.error(), old.lead))
             state = State(values, np.zeros(len(values)), self.t, before.state.dt)
-            position = Position(state, run.model.fine_frame, before.peaks, lambda: kept)
-            run.position = run.model.adopt(position)
+            run.position = run.model.adopt(
+                replace(old, state=state, error=lambda: error, lead=lead)
+            )
         self._handed_out.clear()
         self._start_afresh()
 
@@ -215,14 +220,10 @@ class Stepper:
     @property
     def dt(self) -> float:
         """The next step or, if the solver chooses, the last one."""
-        pace, last = self._run.pace, self._run.position.state.dt
-        return (
-            pace.following(self.t)[1]
-            if isinstance(pace, GivenSteps)
-            else last
-            if self.steps
-            else 0.0
-        )
+        pace, entries = self._run.pace, self._run.record.entries
+        if isinstance(pace, GivenSteps):
+            return pace.following(self.t)[1]
+        return entries[-1].time - entries[-2].time if self.steps else 0.0
 
     @property
     def steps(self) -> int:

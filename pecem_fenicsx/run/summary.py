@@ -14,12 +14,14 @@ class Stats:
         steps: Time steps.
         iterations: Nonlinear iterations, those of repeated steps included.
         jacobians: Jacobians factored.
-        unknowns: Basis functions with the corrections, or free fine dofs.
-        corrections: Functions added for this problem.
+        unknowns: The directions that were stepped last, or free fine dofs.
+        corrections: Those of them that are not functions of the space.
         promoted: V_H2 functions stepped implicitly.
         sampled_cells: Cells in the last sampling rule; zero without sampling.
         retrainings: How often the sampling rule was fitted again.
         fine_steps: Steps of a multiscale run that were taken on the fine space.
+        split_steps: Steps that took V_H2 explicitly.
+        fine_solves: Right-hand sides that a multiscale run solved for on the fine mesh.
         rejected: Steps that were taken and then repeated.
         seconds: The time of each stage, on this rank.
     """
@@ -35,6 +37,8 @@ class Stats:
     fine_steps: int
     rejected: int
     seconds: dict[str, float]
+    split_steps: int = 0
+    fine_solves: int = 0
 
     def __getitem__(self, name: str) -> object:
         return vars(self)[name]

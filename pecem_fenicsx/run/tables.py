@@ -1,78 +1,106 @@
 """Vectors and their frames as records, keyed by the geometry so that any ranks can read them."""
 
-from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from ..control.model import Model
+from ..problem.fields import dof_coordinates
+from ..reduction.reductor import Reductor
+from ..space.basis.basis import Basis
+from ..space.basis.directions import Directions
+from ..space.basis.storing import basis_records, stored_functions
 from ..support.archive import Archive, Record
 from ..support.keys import cell_keys, dof_keys, in_unit_box, scramble
 from ..support.parallel import look_up
-from ..systems.fine import FineFrame
-from ..systems.projected import ProjectedFrame, ProjectedSpace
-from ..systems.rows import Rows
+from ..systems.projected import ProjectedFrame
 from ..systems.system import Frame
+from .run import Run
+
+# A frame, and some vectors in it, one a row.
+type Group = tuple[Frame, np.ndarray]
 
 
 class Tables:
-    """Writes and reads the vectors of one model.
+    """Writes and reads the vectors of one run. They are grouped by basis, or else are fine.
 
     Attributes:
         cell_keys: Those of this rank's cells.
-        dof_keys: Those of its dofs.
+        dof_keys: Those of its local dofs.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, V = model, model.equations.V
-        self._comm, self.cell_keys = V.mesh.comm, cell_keys(V.mesh)
-        keys = dof_keys(V, self.cell_keys, in_unit_box(V.mesh, V.tabulate_dof_coordinates()))
-        self.dof_keys = keys[: V.dofmap.index_map.size_local]
+    def __init__(self, run: Run) -> None:
+        self._run, self._dofs, V = run, run.full.dofs, run.full.dofs.V
+        self.cell_keys = cell_keys(V.mesh)
+        self.dof_keys = dof_keys(V, self.cell_keys, in_unit_box(V.mesh, dof_coordinates(V)))
+        self._groups: dict[Basis | None, list[np.ndarray]] = {}
+
+    def place(self, frame: Frame, x: np.ndarray) -> list[int]:
+        """File a vector for writing. Returns its group and its place there."""
+        if isinstance(frame, ProjectedFrame):
+            return self.place_in(frame.directions.basis, frame.directions.expand(x))
+        return self.place_in(None, x)
+
+    def place_in(self, basis: Basis | None, vector: np.ndarray) -> list[int]:
+        """The same for coefficients in a basis."""
+        self._groups.setdefault(basis, []).append(vector)
+        return [list(self._groups).index(basis), len(self._groups[basis]) - 1]
+
+    def records(self) -> tuple[list[dict[str, object]], list[Record]]:
+        """The index's entry for each group that has been filed, and this rank's records."""
+        groups, self._groups, index, records = self._groups, {}, [], []
+        for number, (basis, vectors) in enumerate(groups.items()):
+            index.append(
+                {
+                    "vectors": len(vectors),
+                    "offset": self._run.full.offset,
+                    "local": basis is not None,
+                }
+            )
+            if basis is None:
+                table = {
+                    "keys": self.dof_keys[: self._dofs.owned],
+                    "values": np.column_stack(vectors),
+                }
+                records.append(Record(f"unknowns {number}", table))
+            else:
+                C = np.column_stack([basis.padded(vector) for vector in vectors])
+                records += basis_records(f"basis {number}", basis, C, self.dof_keys)
+        return index, records
+
+    def read(self, archive: Archive, suffix: str, about: dict) -> Group:
+        """A group. The run's basis takes in whatever functions it needs."""
+        reductor, count = self._run.reductor, about["vectors"]
+        if reductor is not None and about.get("local"):
+            sources = stored_functions(archive, f"basis{suffix}", reductor.basis, self.dof_keys)
+            return self._frame(reductor.basis.take_in(sources, count).toarray()), np.eye(count)
+        frame, keys = self._run.full.frame, self.dof_keys[: self._dofs.owned]
+        if about.get("is_lift") is not None:
+            frame = self._whole_functions(archive, suffix, about)
+            keys = scramble(np.arange(frame.directions.size))
+        table = archive.table(f"unknowns{suffix}", (count,))
+        return frame, look_up(self._dofs.comm, *table, keys)[0].T.copy()
+
+    def _whole_functions(self, archive: Archive, suffix: str, about: dict) -> ProjectedFrame:
+        """Formats 1 and 2 add functions that cover the mesh to the paper's. They are cut up here."""
+        reductor = cast(Reductor, self._run.reductor)
+        basis, count, paper = reductor.basis, len(about["is_lift"]), reductor.space.functions
+        table = archive.table(f"functions{suffix}", (count + about.get("unused", 0),))
+        added = basis.absorb(look_up(self._dofs.comm, *table, self._broken_keys)[0][:, :count])
+        C = paper.C if paper.are_few else paper.C.toarray()
+        frame = self._frame(np.hstack([basis.padded(C), added]))
+        frame.directions.fixed[paper.size :] = about["is_lift"]
+        return frame
 
     @cached_property
     def _broken_keys(self) -> np.ndarray:
-        pieces = self._model.broken.pieces
-        blocks = np.repeat(pieces.blocks, [rows.stop - rows.start for rows in pieces.rows])
-        return scramble(pieces.keys + blocks.astype(np.uint64))
+        reductor = cast(Reductor, self._run.reductor)
+        return scramble(
+            self.dof_keys + reductor.basis.parts.block[reductor.basis.of_row].astype(np.uint64)
+        )
 
-    def _keys(self, frame: Frame) -> np.ndarray:
-        if isinstance(frame, ProjectedFrame):
-            return scramble(np.arange(frame.basis.size))[frame.space.layout.own]
-        return self.dof_keys
-
-    def write(
-        self, suffix: str, frame: Frame, vectors: list[np.ndarray], records: list[Record]
-    ) -> dict[str, object]:
-        """Add the records of a frame and its vectors. Returns what the index must hold."""
-        assert isinstance(frame, FineFrame | ProjectedFrame)
-        about: dict[str, object] = {"vectors": len(vectors), "offset": frame.offset}
-        is_shared = False
-        if isinstance(frame, ProjectedFrame):
-            vectors = list(map(ProjectedSpace(self._model.broken, frame).padded, vectors))
-            table = {"keys": self._broken_keys, "values": frame.added.array.T}
-            records.append(Record(f"functions{suffix}", table))
-            about |= {"is_lift": frame.is_lift.tolist(), "replaced": frame.replaced}
-            is_shared = frame.space.layout.comm.size < self._comm.size
-        if not is_shared or self._comm.rank == 0:
-            table = {"keys": self._keys(frame), "values": np.column_stack(vectors)}
-            records.append(Record(f"unknowns{suffix}", table))
-        return about
-
-    def read(self, archive: Archive, suffix: str, about: dict) -> tuple[Frame, np.ndarray]:
-        """A frame and its vectors, one a row. Format 1 has some "unused" functions at the end."""
-        frame: Frame = FineFrame(self._model.equations.V, about["offset"])
-        if (is_lift := about.get("is_lift")) is not None:
-            table = archive.table(f"functions{suffix}", (len(is_lift) + about.get("unused", 0),))
-            functions = look_up(self._comm, *table, self._broken_keys)[0].T[: len(is_lift)]
-            known, shift = self._model.projected.frame, self._model.level.offset - about["offset"]
-            frame = replace(
-                known,
-                offset=about["offset"],
-                held=(known.held[0], known.held[1] + shift),
-                added=Rows.none(len(self._broken_keys)).appended(functions),
-                is_lift=np.array(is_lift, bool),
-                replaced=about["replaced"],
-                borders={},
-            )
-        table = archive.table(f"unknowns{suffix}", (about["vectors"],))
-        return frame, look_up(self._comm, *table, self._keys(frame))[0].T.copy()
+    def _frame(self, C: np.ndarray) -> ProjectedFrame:
+        reductor = cast(Reductor, self._run.reductor)
+        return ProjectedFrame(
+            Directions.of(reductor.basis, C), reductor.frame.offset, reductor.frame.held
+        )

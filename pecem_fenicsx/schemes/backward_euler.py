@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.linalg import dot
 from ..systems.system import System
 from .base import Context, State
 from .implicit import ImplicitSolver
@@ -30,7 +29,7 @@ class _Integrator:
         system = self._system
         guess = state.predicted_increment(self._dt) if guess is None else guess
         increment = self._solver.stage(time, state.x, guess)
-        motion = dot(system.comm, increment, system.mass @ increment)
+        motion = system.norm(increment) ** 2
         return state.after(increment, time, self._dt, motion)
 
     def local_error(self, before: State, after: State) -> np.ndarray:

@@ -81,12 +81,13 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The derivatives of the storage and of some parts of the force, at one state."""
+    """The derivatives of the storage and of some parts of the force, at one state and data."""
 
     system: System
     parts: str
     capacity: Matrix
     stiffness: Matrix
+    data: object
 
 
 @dataclass
@@ -141,6 +142,10 @@ class Estimating(Protocol):
 
 class Split(Protocol):
     """An integrator whose discrete energy has a term in `State.motion`."""
+
+    @property
+    def is_split(self) -> bool:
+        """Whether any of V_H2 is explicit."""
 
     def gamma(self) -> float:
         """The weight of motion / (2 dt) in it."""

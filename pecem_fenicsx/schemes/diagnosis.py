@@ -17,7 +17,7 @@ def blows_up(system: System, start: State, end: float, dt: float) -> bool:
     Follows it with backward Euler, in steps that shrink as the solution speeds up. In a blow-up
     they shrink without end, while the solution grows.
     """
-    if system.is_linear("fg"):
+    if system.equations.is_linear():
         return False
     x, time, step, speeds = start.x, start.time, dt / 2, list[float]()
     context, integrator = Context(Options({"snes_max_it": 6}), tolerance=1e-5), None

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.linalg import dot
 from ..support.solvers import LinearSolver
 from ..systems.system import System
 from .base import Context, State
@@ -42,5 +41,5 @@ class _Integrator:
         system.clock.set(time)
         increment = system.boundary_step(state.x)
         increment[free] = -self._solve_mass((self._dt * force + system.mass @ increment)[free])
-        motion = dot(system.comm, increment, system.mass @ increment)
+        motion = system.norm(increment) ** 2
         return state.after(increment, time, self._dt, motion)

@@ -1,6 +1,7 @@
 """The implicit part of a step, solved by SNES."""
 
 import weakref
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 from ..support.errors import DivergenceError
 from ..support.linalg import Matrix, combine, dot
 from ..support.parallel import anywhere, summed
-from ..support.solvers import beneath, configured, direct_defaults, fine_defaults
+from ..support.solvers import beneath, configured, direct_defaults, fine_defaults, free_dropped
 from ..systems.fine import FineSpace
 from ..systems.system import System
 from .base import Context, Linearisation
@@ -59,7 +60,8 @@ class ImplicitSolver:
         self._system, self._unknown, self._parts = system, unknown, parts
         self._dt, self._context, self._options = dt, context, context.options
         self._stores_linearly = system.equations.stores_linearly
-        self._linear = self._stores_linearly and system.is_linear(parts)
+        self._linear = self._stores_linearly and system.equations.is_linear(parts)
+        self._switches = self._linear and not system.equations.has_constant_jacobian(parts)
         self._is_fine = isinstance(system.space, FineSpace)
         self._snes: PETSc.SNES = None
         self._stale, self._spare, self._strategy = False, 0, _STRATEGIES[0]
@@ -131,7 +133,7 @@ class ImplicitSolver:
             self._strategy = strategy
             known_before = self._context.linearisations
             if (reason := self._run(guess)) > 0:
-                if self._context.linearisations == known_before:
+                if self._linear or self._context.linearisations == known_before:
                     return
                 if self._goes_downhill():
                     x = base + self._spread(self._x.array_r)
@@ -155,7 +157,10 @@ class ImplicitSolver:
         increment = self._spread(self._x.array_r)
         _, gain, force = self._evaluate(np.zeros(len(self._x.array_r)))
         pushed = (gain / self._dt + force + self._known) * self._unknown
-        return dot(self._system.comm, increment, pushed) <= _ROUNDING**2 * self._yardstick()
+        return (
+            not self._system.equations.has_definite_mass
+            or dot(self._system.comm, increment, pushed) <= _ROUNDING**2 * self._yardstick()
+        )
 
     def _run(self, guess: np.ndarray) -> int:
         """SNES's reason for stopping."""
@@ -171,9 +176,14 @@ class ImplicitSolver:
                 most = min(self._most or strategy.iterations, strategy.iterations)
             snes.setTolerances(max_it=most)
             self._sizes: list[float] = []
+        self._raised: BaseException | None = None
         try:
             snes.solve(None, self._x)
-        except PETSc.Error:
+        except BaseException as error:
+            if self._raised is not None or not isinstance(error, PETSc.Error):
+                # PETSc wraps what a callback raises, and leaves its vectors locked.
+                self._snes, raised, self._raised = None, self._raised or error, None
+                raise raised from None
             # With snes_error_if_not_converged, PETSc would end the run at a first attempt.
             if snes.getConvergedReason() >= 0 and self._ksp.getConvergedReason() >= 0:
                 raise
@@ -198,14 +208,17 @@ class ImplicitSolver:
         self._correction, self._load = residual.duplicate(), residual.duplicate()
         # PETSc holds its callbacks strongly, which would keep this solver for ever.
         weak = weakref.proxy(self)
-        snes.setFunction(lambda *arguments: weak._residual(*arguments), residual)
-        snes.setJacobian(lambda *arguments: weak._update_jacobian(*arguments), self._jacobian.mat)
+
+        def callback(name: str) -> Callable[..., object]:
+            return lambda *arguments: weak._call(name, arguments)
+
+        snes.setFunction(callback("_residual"), residual)
+        snes.setJacobian(callback("_update_jacobian"), self._jacobian.mat)
         if not self._linear:
-            snes.setConvergenceTest(lambda *arguments: weak._test(*arguments))
+            snes.setConvergenceTest(callback("_test"))
         self._chooses_search = options.get("snes_linesearch_type") is None
         if self._chooses_search and not self._stores_linearly and self._is_fine:
-            snes.setLineSearchPreCheck(lambda *arguments: weak._clip(*arguments))
-        self._most = int(options.get("snes_max_it") or 0)
+            snes.setLineSearchPreCheck(callback("_clip"))
         self._defaults = beneath(options, self._linear_defaults()) | {
             "snes_type": "ksponly" if self._linear else "newtonls",
             "snes_rtol": self._context.tolerance,
@@ -213,10 +226,19 @@ class ImplicitSolver:
         }
         with configured(snes, options, self._defaults):
             self._set_up()
+        self._most = snes.getTolerances()[3] if options.get("snes_max_it") else 0
+
+    def _call(self, name: str, arguments: tuple) -> object:
+        try:
+            return getattr(self, name)(*arguments)
+        except BaseException as error:
+            self._raised = error
+            raise
 
     def _linear_defaults(self) -> dict[str, object]:
         matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
-        if not self._is_fine or dim < 3 or matrix.size <= _LARGEST_DIRECT:
+        is_saddle = not self._system.equations.has_definite_mass
+        if not self._is_fine or dim < 3 or matrix.size <= _LARGEST_DIRECT or is_saddle:
             return direct_defaults(matrix, dim=dim)
         if self._linear and matrix.is_symmetric():
             return fine_defaults(matrix, dim, self._context.tolerance)
@@ -260,14 +282,24 @@ class ImplicitSolver:
     def _shared(self) -> Linearisation | None:
         latest = self._context.latest
         fits = latest is not None and latest.system is self._system and latest.parts == self._parts
-        return latest if fits else None
+        return latest if fits and not self._has_switched(latest) else None
+
+    def _has_switched(self, linearisation: Linearisation | None) -> bool:
+        """Whether a linear force has other coefficients now. It then needs its very Jacobian."""
+        if linearisation is None or not self._switches:
+            return False
+        world = self._system.terms.dofs.comm
+        return anywhere(world, linearisation.data != self._system.operator_data())
 
     def _factor(self, x: np.ndarray, anew: bool = False) -> None:
         """Make M / dt + J, from a new linearisation or from the last one of any step length."""
         system, context = self._system, self._context
+        free_dropped(system.comm)
         if anew or (linearisation := self._shared()) is None:
             stiffness = system.jacobian(x, self._parts, context.iteration)
-            linearisation = Linearisation(system, self._parts, system.capacity(x), stiffness)
+            linearisation = Linearisation(
+                system, self._parts, system.capacity(x), stiffness, system.operator_data()
+            )
             context.latest, context.linearisations = linearisation, context.linearisations + 1
         self._used, self._stale, self._spare = linearisation, False, 0
         context.jacobians += 1
@@ -281,12 +313,13 @@ class ImplicitSolver:
 
     def _update_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         anew = self._stale or not self._strategy.keeps_jacobian
-        if self._linear or not (anew or self._shared() not in (None, self._used)):
+        is_current = not (anew or self._shared() not in (None, self._used))
+        if not self._has_switched(self._used) if self._linear else is_current:
             return
         known = self._jacobian
         self._factor(self._base + self._spread(x.array_r), anew)
         # In the same matrix, the ordering and the symbolic factors serve again.
-        known.assign(self._jacobian, same_pattern=self._is_fine)
+        known.assign(self._jacobian)
         self._jacobian = known
         with self._options.applied(self._defaults):
             self._set_up()

@@ -57,8 +57,8 @@ class _Integrator:
         self._parts = "fg" if self._context.implicit_reaction else "f"
         implicit = ~(self._explicit | system.fixed)
         self._solver = ImplicitSolver(system, implicit, self._parts, self._dt, self._context)
-        some = count(system.comm, self._explicit) > 0
-        self._solve_mass = LinearSolver(system.mass.on(self._explicit)) if some else None
+        self.is_split = count(system.comm, self._explicit) > 0
+        self._solve_mass = LinearSolver(system.mass.on(self._explicit)) if self.is_split else None
         # An increment, with M d_1 and M d_2.
         self._lagged: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 

@@ -35,7 +35,7 @@ class Guard:
         self._system, self._dt, self._context = system, dt, context
         self._promote, self._check_step = promote, check_step
         slow = system.space.slow
-        self.explicit = slow & ~np.pad(context.promoted, (0, len(slow) - len(context.promoted)))
+        self.explicit = slow & ~context.promoted if len(context.promoted) == len(slow) else slow
         first = system.mass.mat.getOwnershipRange()[0]
         self._sizes = np.sqrt(system.mass.diagonal())
         self._signs = np.sign(uniform(first + np.arange(len(slow))) - 0.5) / self._sizes
@@ -99,7 +99,8 @@ class Guard:
         return [
             (parts, unknowns, self._signs * unknowns)
             for parts, unknowns in watched
-            if not system.is_linear(parts) and count(system.comm, unknowns) > 0
+            if not system.equations.has_constant_jacobian(parts)
+            and count(system.comm, unknowns) > 0
         ]
 
     def _make_stable(self, x: np.ndarray, mild_reaction: bool = False) -> None:
@@ -119,7 +120,7 @@ class Guard:
             )
             self._make_stable(x)
             return
-        if not system.is_linear(self._implicit_parts):
+        if not system.equations.has_constant_jacobian(self._implicit_parts):
             dt = self._dt / _SAFETY_WHILE_CHANGING
         self.explicit = _largest_stable_set(system, splitting, self.explicit, dt)
         slow = system.space.slow

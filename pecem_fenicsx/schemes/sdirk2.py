@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.linalg import dot
 from ..systems.system import System
 from .base import Context, Stage, State
 from .implicit import ImplicitSolver
@@ -43,7 +42,7 @@ class _Integrator:
         inner = Stage(middle, _GAMMA * dt, 1.0, state.x + first)
         second = self._solver.stage(time, inner.x, _REACH * first, (_REACH - 1, state.x))
         increment = first + second
-        motion = dot(system.comm, increment, system.mass @ increment)
+        motion = system.norm(increment) ** 2
         return State(inner.x + second, increment, time, dt, motion, None, (inner,), _GAMMA, _REACH)
 
     def local_error(self, before: State, after: State) -> np.ndarray:

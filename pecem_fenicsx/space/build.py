@@ -13,7 +13,7 @@ from ..support.errors import InputError
 from ..support.parallel import one_thread, shared_errors, summed, warn
 from ..support.progress import Progress
 from ..support.solvers import Options
-from .basis.basis import Basis, LocalBasis
+from .basis.basis import LocalBasis
 from .basis.direct import by_skeleton, is_truncated
 from .basis.functions import Numbering
 from .basis.krylov import by_krylov
@@ -21,11 +21,14 @@ from .blocks.medium import Medium, as_energy, block_forms, broken_matrices, stif
 from .blocks.owned import Block, OwnedBlocks
 from .blocks.pieces import Pieces
 from .costs import release_memory
+from .joining import joined
 from .modes.auxiliary import Modes, find_modes
 from .modes.edges import find_rims
 from .modes.reduction import reduce_block
 from .multiscale import MultiscaleSpace
 from .plan import Plan, Wishes, make_plan
+from .products import Products
+from .saving import kappa_fingerprint
 
 _WORRYING_TRUNCATION = 0.02
 
@@ -83,20 +86,20 @@ def build_space(
         with watch.stage("eigenproblems"):
             found = _find_modes(cut.owned, plan, watch)
         with watch.stage("basis"):
-            basis, truncation_error = _make_basis(cut, found, medium, plan, watch)
+            by_piece, truncation_error = _make_basis(cut, found, medium, plan, watch)
 
-        pieces, numbering = cut.owned.pieces, found.numbering
+        pieces, numbering, modes_found = cut.owned.pieces, found.numbering, found.modes
         truncated = plan.route != "krylov" and is_truncated(plan.layers, numbering.size)
         stiffness = stiffness_matrix(pieces, kappa) if medium.floor else cut.stiffness
-        space = MultiscaleSpace(
-            V, kappa, plan.options, truncated, truncation_error,
-            pieces, cut.fixed, stiffness, found.modes, numbering, basis,
-        )  # fmt: skip
+        fingerprint, diagonal = kappa_fingerprint(pieces, stiffness), stiffness.diagonal()
+        del cut, found, stiffness
         with watch.stage("projection"):
-            space.projected_stiffness = space.projections.project(stiffness)
-            space.projected_mass = space.projections.project(cut.mass)
-    space.seconds = dict(watch.seconds)
-    del cut, found
+            products, fixed = Products.of(V, kappa), dirichlet_mask(V, conditions)
+            functions = joined(pieces, by_piece, numbering, products, diagonal, fixed, truncated)
+    space = MultiscaleSpace(
+        V, kappa, plan.options, truncated, truncation_error,
+        pieces, products, fingerprint, modes_found, numbering, functions, dict(watch.seconds),
+    )  # fmt: skip
     release_memory()
     if truncation_error > _WORRYING_TRUNCATION:
         warn(
@@ -172,8 +175,8 @@ def _find_modes(owned: OwnedBlocks, plan: Plan, watch: Progress) -> _Found:
 
 def _make_basis(
     cut: _Cut, found: _Found, medium: Medium, plan: Plan, watch: Progress
-) -> tuple[Basis, float]:
-    """R, and the energy error of its truncation."""
+) -> tuple[list[LocalBasis], float]:
+    """R on each piece, and the energy error of its truncation."""
     owned = cut.owned
     if plan.route == "krylov":
         for block in owned.blocks:
@@ -193,6 +196,4 @@ def _make_basis(
     # Each is let go as it is sent, to hold the memory down.
     leaving = (bases.pop(0) for _ in owned.blocks)
     spread = owned.spread((basis.vectors, basis[1:]) for basis in leaving)
-    by_piece = [LocalBasis(vectors, *rest) for vectors, rest in spread]
-    del spread
-    return Basis.from_pieces(by_piece, found.numbering.size), truncation_error
+    return [LocalBasis(vectors, *rest) for vectors, rest in spread], truncation_error

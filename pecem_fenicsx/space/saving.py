@@ -9,12 +9,13 @@ from dolfinx import fem
 
 from ..support.archive import Record, write_archive
 from ..support.keys import bounding_box, checksum, uniform
+from .basis.storing import basis_records
 from .blocks.pieces import Pieces
 
 if TYPE_CHECKING:
     from .multiscale import MultiscaleSpace
 
-KIND, VERSION = "space", 1
+KIND, VERSION = "space", 2
 
 
 class MeshFingerprint(TypedDict):
@@ -50,34 +51,27 @@ def mesh_mismatch(stored: MeshFingerprint, present: MeshFingerprint) -> str | No
 
 
 def kappa_fingerprint(pieces: Pieces, stiffness: scipy.sparse.csr_array) -> np.ndarray:
-    """A number for each broken dof that moves with the relative change of kappa around it."""
+    """A number for each local dof that moves with the relative change of kappa around it."""
     probe = uniform(pieces.keys)
     response = pieces.summed(stiffness @ probe).x.array
     diagonal = pieces.summed(stiffness.diagonal()).x.array
     # A dof among impermeable cells gets a number that no other can have.
     marks, live = np.full(len(diagonal), -1000.0), diagonal != 0
     marks[live] = np.log(diagonal[live]) + response[live] / diagonal[live]
-    return marks[pieces.dofs]
+    return marks
 
 
 def save_space(space: "MultiscaleSpace", path: str | os.PathLike) -> None:
-    """Write each rank's pieces and blocks; see docs/output-formats.md."""
-    pieces = space.pieces
-    medium = kappa_fingerprint(pieces, space.fine_stiffness)
-    records = [Record("cells", {"keys": pieces.cell_keys, "values": pieces.partition.of_cell})]
-    for block, rows, local in zip(pieces.blocks, pieces.rows, space.basis.pieces(), strict=True):
-        reached = local.coefficients.any(axis=0)
-        arrays = {
-            "keys": pieces.keys[rows],
-            "kappa": medium[rows],
-            "fixed": space.fixed[rows],
-            "vectors": local.vectors,
-            "functions": local.functions[reached],
-            "coefficients": local.coefficients if reached.all() else local.coefficients[:, reached],
-        }
-        records.append(Record(f"piece {block}", arrays))
-    owned = np.flatnonzero(pieces.partition.owners == pieces.comm.rank)
-    for block, modes in zip(owned, space.modes, strict=True):
+    """Write each rank's parts and blocks; see docs/output-formats.md."""
+    pieces, owned = space.pieces, slice(space.products.dofs.owned)
+    by_dof = np.column_stack([space.medium, space.fixed])
+    records = [
+        Record("cells", {"keys": pieces.cell_keys, "values": pieces.partition.of_cell}),
+        Record("dofs", {"keys": pieces.dof_keys[owned], "values": by_dof[owned]}),
+        *basis_records("part", space.basis, space.functions.C, pieces.dof_keys),
+    ]
+    blocks = np.flatnonzero(pieces.partition.owners == pieces.comm.rank)
+    for block, modes in zip(blocks, space.modes, strict=True):
         arrays = {
             "keys": modes.keys,
             "constraints": modes.constraints,
@@ -90,6 +84,7 @@ def save_space(space: "MultiscaleSpace", path: str | os.PathLike) -> None:
         "version": VERSION,
         "mesh": mesh_fingerprint(space.V, pieces.cell_keys),
         "options": space.options,
+        "functions": space.dim,
         "truncated": space.truncated,
         "truncation_error": space.truncation_error,
         "first_modes": space.numbering.first.tolist(),

@@ -25,7 +25,7 @@ def row_dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def count(comm: MPI.Comm, mask: np.ndarray) -> int:
     """The number of true entries on all ranks."""
-    return comm.allreduce(int(mask.sum()))
+    return int(mask.sum()) if comm.size == 1 else comm.allreduce(int(mask.sum()))
 
 
 class Matrix:
@@ -54,6 +54,15 @@ class Matrix:
     def size(self) -> int:
         """The number of rows, on all ranks."""
         return self.mat.getSize()[0]
+
+    @cached_property
+    def entries(self) -> int:
+        """The number of those that it stores, on all ranks."""
+        return int(self.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+    def as_dense(self) -> "Matrix":
+        """That of a matrix on one process."""
+        return self if self.is_dense else Matrix(self.mat.convert("dense", PETSc.Mat()), self.comm)
 
     def as_sparse(self) -> "Matrix":
         """In the format that all of PETSc's preconditioners take."""
@@ -134,15 +143,29 @@ class Matrix:
         """The product with each row."""
         if self.is_dense:
             return vectors @ self.array.T
+        if self.comm.size == 1 and len(vectors) > 1:
+            return (
+                scipy.sparse.csr_array(self.mat.getValuesCSR()[::-1], self.mat.getSize())
+                @ vectors.T
+            ).T
         return np.array([self @ x for x in vectors]).reshape(vectors.shape)
 
-    def assign(self, other: "Matrix", same_pattern: bool) -> None:
-        """Take the entries of a matrix of the same size."""
-        if self.is_dense or same_pattern:
-            other.mat.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    def assign(self, other: "Matrix") -> None:
+        """Take the entries of a matrix of the same size. With the same pattern, factors keep theirs."""
+        other, structure = (
+            other.as_dense() if self.is_dense else other.as_sparse(),
+            PETSc.Mat.Structure,
+        )
+        patterns = (
+            ()
+            if self.is_dense
+            else zip(*(m.mat.getValuesCSR()[:2] for m in (self, other)), strict=True)
+        )
+        if anywhere(self.comm, not all(np.array_equal(*pair) for pair in patterns)):
+            self.mat.zeroEntries()
+            self.mat.axpy(1.0, other.mat, structure.DIFFERENT_NONZERO_PATTERN)
         else:
-            self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            other.mat.copy(self.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            other.mat.copy(self.mat, structure.SAME_NONZERO_PATTERN)
         vars(self).pop("_symmetric_array", None)
 
     def add_to_diagonal(self, values: np.ndarray) -> None:
@@ -152,35 +175,17 @@ class Matrix:
         self.mat.setDiagonal(self._work[0], PETSc.InsertMode.ADD_VALUES)
 
 
-def bordered(
-    rows: np.ndarray | scipy.sparse.csr_array,
-    right: np.ndarray,
-    below: np.ndarray,
-    own: slice,
-    comm: MPI.Comm,
-) -> Matrix:
-    """A matrix, given by this rank's rows, with whole dense columns and rows added.
-
-    Both include the corner. The rank whose rows are open-ended takes the new ones.
-    """
-    if len(below):
-        beside = right[: rows.shape[1]][own]
-        if isinstance(rows, np.ndarray):
-            rows = np.vstack([np.hstack([rows, beside]), below])
-        else:
-            rows = scipy.sparse.hstack([rows, scipy.sparse.csr_array(beside)], format="csr")
-            if own.stop is None:
-                rows = scipy.sparse.vstack([rows, scipy.sparse.csr_array(below)], format="csr")
-    return Matrix.from_rows(rows, comm)
-
-
 def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
     """The sum of weighted matrices, as a new one."""
-    (weight, first), *others = terms
+    # A sum that starts with a dense matrix stays dense, and one that ends with the fullest is quick.
+    (weight, first), *others = sorted(
+        terms, key=lambda term: (not term[1].is_dense, term[1].entries)
+    )
     total = first.mat.copy()
     total.scale(weight)
     for weight, matrix in others:
-        total.axpy(weight, matrix.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        addend = matrix.as_dense() if first.is_dense else matrix
+        total.axpy(weight, addend.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return Matrix(total, first.comm)
 
 

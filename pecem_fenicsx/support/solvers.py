@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
@@ -124,6 +126,9 @@ def direct_defaults(matrix: Matrix, kind: str = "lu", dim: int = 3) -> dict[str,
     direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": kind}
     if matrix.is_dense:
         return direct
+    if matrix.comm.size == 1 and matrix.entries <= matrix.size:
+        # It is diagonal, and MUMPS would spend far longer on its bookkeeping than on the numbers.
+        return direct | {"pc_factor_mat_solver_type": "petsc"}
     if has_package("mumps"):
         # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
         ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
@@ -161,13 +166,20 @@ def beneath(options: Options, defaults: Settings) -> dict[str, object]:
     return kept
 
 
+def free_dropped(comm: MPI.Comm) -> None:
+    """On several ranks, PETSc frees the objects that Python has dropped only when it is asked to."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
 class LinearSolver:
     """Solves with one matrix, by default through its factors."""
 
     def __init__(
         self, matrix: Matrix, options: Options | None = None, defaults: Settings | None = None
     ) -> None:
-        options, self._matrix = options or Options(), matrix
+        options, self._matrix, self.comm = options or Options(), matrix, matrix.comm
+        free_dropped(matrix.comm)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix.mat)
         with configured(self.ksp, options, beneath(options, defaults or direct_defaults(matrix))):
@@ -194,6 +206,8 @@ class LinearSolver:
 
     def rows(self, loads: np.ndarray) -> np.ndarray:
         """The solutions for several loads, one a row. Factors are read once for all."""
+        if anywhere(self._matrix.comm, self.ksp.getPC().getFailedReason()):
+            return np.full(loads.shape, np.nan)
         if self.ksp.getType() != "preonly" or len(loads) < 2:
             return np.array([self(load) for load in loads]).reshape(loads.shape)
         sizes = ((loads.shape[1], self._matrix.size), (PETSc.DECIDE, len(loads)))

@@ -8,12 +8,14 @@ from dolfinx import fem
 
 from ..problem.checks import dirichlet_mask
 from ..problem.clock import Clock
+from ..problem.fields import owned_size
 from ..problem.forms.assembly import CompiledForm, density_form
 from ..problem.forms.geometry import CellMaps, cell_maps
 from ..problem.forms.pointwise import NotPointwise
-from ..problem.forms.rewriting import derivative, picard_derivative, shifted, total
-from ..problem.forms.splitting import SplitForce, Term
+from ..problem.forms.rewriting import derivative, is_linear_in, picard_derivative, shifted, total
+from ..problem.forms.splitting import SplitForce
 from ..problem.forms.tabulated import TabulatedForm
+from ..problem.inputs import Input, digest, values_of
 
 
 class Equations:
@@ -31,11 +33,8 @@ class Equations:
         problem = clock.problem
         self.clock, self.offset, self.V, self.u = clock, offset, problem.V, problem.u
         self.has_energy, self.is_unsteady = problem.has_energy, problem.is_unsteady
-        self.has_capacity, self.is_lumped, self._bcs = (
-            problem.has_capacity,
-            problem.lumped,
-            problem.bcs,
-        )
+        self.is_lumped, self._bcs = problem.lumped, problem.bcs
+        self.has_definite_mass = problem.stores_every_field or problem.stored is not None
         self._inputs = {*map(id, problem.inputs())}
         self._known, self._work = len(clock.varying), np.zeros(len(self.u.x.array))
         self._moving = [item for item in clock.varying if id(item) in self._inputs] + (
@@ -46,6 +45,8 @@ class Equations:
         self.nonlinear = "".join(name for name in "fg" if self.parts[name].rest is not None)
         self.loads = [term for split in self.parts.values() for term in split.loads]
         self.operators = [term for split in self.parts.values() for term in split.operators]
+        self.offsets = [term for split in self.parts.values() for term in split.offsets]
+        self.has_moving_loads = any(term.factor is None for term in self.loads)
         stored, self.stores_linearly = problem.stored, problem.stored is None
         if stored is not None and level is not None:
             stored = shifted(stored, self.u, level)
@@ -59,38 +60,55 @@ class Equations:
         """Whether an input that these forms take as steady has changed."""
         return any(id(item) in self._inputs for item in self.clock.varying[self._known :])
 
+    def rest_among(self, parts: str) -> str:
+        """Those of some parts that have a rest."""
+        return "".join(part for part in parts if part in self.nonlinear) if self.nonlinear else ""
+
     @cached_property
-    def is_separable(self) -> bool:
-        """Whether the data enter only through the factors of the loads and operators."""
+    def _moving_in_rest(self) -> list[Input]:
         rests = [split.rest for split in self.parts.values() if split.rest is not None]
         held = {id(item) for form in rests for item in (*form.constants(), *form.coefficients())}
-        steady_rest = held.isdisjoint(map(id, self._moving))
-        return steady_rest and all(term.factor is not None for term in self.loads)
+        return [item for item in self._moving if id(item) in held]
+
+    def rest_data(self) -> list[bytes]:
+        """What tells the present data in the rest from others."""
+        return [digest(values_of(item)) for item in self._moving_in_rest]
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the data enter only through the factors of the loads and operators."""
+        return not (self._moving_in_rest or self.has_moving_loads)
 
     @property
     def is_affine(self) -> bool:
         """Whether the equation is linear in u and in those factors."""
         return self.stores_linearly and not self.nonlinear and self.is_separable
 
-    def factors(self, terms: list[Term], times: np.ndarray) -> np.ndarray:
-        """The factors [time, term] of some terms."""
-        values = np.ones((len(times), len(terms)))
-        if not all(term.is_steady for term in terms):
-            for row, time in zip(values, times.tolist(), strict=True):
-                self.clock.set(time)
-                row[:] = [term.weight() for term in terms]
-        return values
+    def is_linear(self, parts: str = "fg") -> bool:
+        """Whether the force is linear in u. Its coefficients may still change."""
+        rests = (self.parts[part].rest for part in self.rest_among(parts))
+        return all(is_linear_in(form, self.u) for form in rests)
+
+    def has_constant_jacobian(self, parts: str = "fg") -> bool:
+        """Whether they do not change either."""
+        steady = all(term.is_steady for part in parts for term in self.parts[part].operators)
+        return steady and not self.rest_among(parts)
 
     @cached_property
     def fixed(self) -> np.ndarray:
         """Which local dofs are Dirichlet dofs."""
         return dirichlet_mask(self.V, self._bcs)
 
-    def boundary_values(self, dofs: np.ndarray) -> np.ndarray:
-        """The present data at some Dirichlet dofs."""
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """The owned ones among them."""
+        return np.flatnonzero(self.fixed[: owned_size(self.V)])
+
+    def boundary_data(self) -> np.ndarray:
+        """Their present values."""
         for bc in self._bcs:
             bc.set(self._work)
-        return self._work[dofs] - self.offset
+        return self._work[self.boundary] - self.offset
 
     def compiled(self, form: ufl.Form) -> CompiledForm:
         """One of the problem's forms; an energy comes back as its `density_form`."""

@@ -3,18 +3,18 @@
 Vectors are NumPy arrays of this rank's entries, and are never changed in place once made.
 """
 
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 
-from ..problem.forms.assembly import CompiledForm
-from ..problem.forms.splitting import Term
+from ..problem.forms.matrices import FineMatrix
 from ..support.linalg import Matrix, combine, dot, multiple
-from .equations import Equations
+from .terms import FineTerms
 
 
 class Frame(Protocol):
@@ -24,37 +24,30 @@ class Frame(Protocol):
     def offset(self) -> float:
         """What is added to their sum."""
 
+    @property
+    def origin(self) -> fem.Function:
+        """The solution whose coefficients are all zero."""
+
     def values(self, x: np.ndarray) -> np.ndarray:
-        """The sum of the functions, at this rank's dofs of V."""
+        """The sum of the functions, at this rank's owned dofs."""
 
     def field(self, x: np.ndarray) -> fem.Function:
         """The solution u, with its offset."""
 
-    def moments(self, load: np.ndarray) -> np.ndarray:
-        """The transpose of `values`."""
+    def moments(self, loads: np.ndarray) -> np.ndarray:
+        """The functions' products with a load, or with each column, given this rank's share."""
 
-
-class Rest(Protocol):
-    """The terms that have to be assembled anew for each state, as `Equations` names them."""
-
-    def force(self, x: np.ndarray, parts: str) -> np.ndarray: ...
-
-    def response(
-        self, x: np.ndarray, direction: np.ndarray, size: float, parts: str
-    ) -> np.ndarray: ...
-
-    def jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None: ...
-
-    def energy(self, x: np.ndarray) -> float: ...
+    def readings(self, gauges: scipy.sparse.csr_array) -> np.ndarray | scipy.sparse.csr_array:
+        """This rank's columns of the matrix of some functionals, given as columns on owned dofs."""
 
 
 class Discretisation(Protocol):
-    """A space in which forms become vectors and matrices.
+    """A space on which the fine terms are projected.
 
-    An operator is a factor and a matrix, so that forms can share a matrix.
+    The *rest* is what must be assembled anew for each state, as `Equations` names it.
 
     Attributes:
-        comm: The communicator of those vectors and matrices.
+        comm: The communicator of its vectors and matrices.
         fixed: The unknowns that the Dirichlet data prescribe.
         slow: The unknowns of V_H2.
     """
@@ -66,24 +59,19 @@ class Discretisation(Protocol):
     @property
     def frame(self) -> Frame: ...
 
-    def load(self, form: CompiledForm, steady: bool = False) -> np.ndarray: ...
+    def matrix(self, fine: FineMatrix) -> Matrix: ...
 
-    def operator(self, form: CompiledForm) -> tuple[float, Matrix]: ...
+    def loads(self, fine: scipy.sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+        """From the weights of some loads to their projected sum."""
 
-    def integral(self, form: CompiledForm) -> float: ...
+    def lifted(self, data: np.ndarray) -> np.ndarray:
+        """Coefficients with these values on the owned Dirichlet dofs, and zero where free."""
 
-    def boundary_values(self) -> np.ndarray: ...
+    def rest_force(self, x: np.ndarray, parts: str) -> np.ndarray: ...
 
+    def rest_jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None: ...
 
-class _Operator(NamedTuple):
-    """A linear term."""
-
-    term: Term
-    factor: float
-    matrix: Matrix
-
-    def weight(self) -> float:
-        return self.factor * self.term.weight()
+    def rest_energy(self, x: np.ndarray) -> float: ...
 
 
 class System:
@@ -95,115 +83,103 @@ class System:
         mass: The matrix of the storage if that is linear, else of the L2 product.
     """
 
-    def __init__(self, equations: Equations, space: Discretisation, rest: Rest) -> None:
-        self.equations, self.space, self.rest = equations, space, rest
-        self.clock, self.comm, self.fixed = equations.clock, space.comm, space.fixed
-        self.mass = multiple(*space.operator(equations.mass))
-        self._operators = {
-            name: [
-                _Operator(term, *space.operator(equations.compiled(term.form)))
-                for term in split.operators
-            ]
-            for name, split in equations.parts.items()
-        }
-        self._integrals: dict[int, float] = {}
-        self._loads: dict[str, tuple[int, np.ndarray]] = {}
-        self._last: dict[Matrix, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, terms: FineTerms, space: Discretisation) -> None:
+        self.terms, self.equations, self.space = terms, terms.equations, space
+        self.clock, self.comm, self.fixed = self.equations.clock, space.comm, space.fixed
+        self.mass = self._l2 = multiple(terms.mass.factor, space.matrix(terms.mass.of))
+        if not self.equations.has_definite_mass:
+            self._l2 = space.matrix(terms.plain_mass)
+        self._matrices = [space.matrix(operator.matrix) for operator in terms.operators]
+        self._sum_of_loads = space.loads(terms.loads)
+        self._version, self._weights = -1, (np.zeros(0), np.zeros(0))
+        self._stiffness: dict[str, tuple[bytes, float, Matrix | None]] = {}
+        self._loads: dict[str, tuple[object, np.ndarray]] = {}
+        self._boundary: np.ndarray | None = None
 
-    def is_linear(self, parts: str) -> bool:
-        """Whether the Jacobian never changes."""
-        return not any(
-            name in self.equations.nonlinear
-            or any(not operator.term.is_steady for operator in self._operators[name])
-            for name in parts
-        )
+    def _present(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the operators and of the loads."""
+        if self._version != self.clock.version:
+            self._weights = self.terms.operator_weights(), self.terms.load_weights()
+            self._version = self.clock.version
+        return self._weights
 
-    def _constant_energy(self, term: Term) -> float:
-        if term.factor is None or id(term) not in self._integrals:
-            self._integrals[id(term)] = self.space.integral(self.equations.compiled(term.form))
-        return weight * self._integrals[id(term)] if (weight := term.weight()) else 0.0
+    def operator_data(self) -> object:
+        """What tells one Jacobian of a linear force from another."""
+        return self._present()[0].tobytes(), self.equations.rest_data()
 
-    def _load(self, name: str) -> np.ndarray:
-        if name not in self._loads or self._loads[name][0] != self.clock.version:
-            total = np.zeros(len(self.fixed))
-            for term in self.equations.parts[name].loads:
-                if term.factor is None:
-                    total += self.space.load(self.equations.compiled(term.form))
-                elif weight := term.weight():
-                    total += weight * self._steady_loads[id(term)]
-            self._loads[name] = self.clock.version, total
-        return self._loads[name][1]
+    def _linear_terms(self, parts: str) -> tuple[float, Matrix | None]:
+        """Their sum, as a number and a matrix. It is made anew only when a weight changes."""
+        weights = self._present()[0]
+        if parts not in self._stiffness or self._stiffness[parts][0] != weights.tobytes():
+            pairs = zip(self.terms.operators, weights.tolist(), self._matrices, strict=True)
+            terms = [(w * op.factor, matrix) for op, w, matrix in pairs if op.part in parts]
+            total = terms[0] if len(terms) == 1 else (1.0, combine(terms) if terms else None)
+            self._stiffness[parts] = weights.tobytes(), *total
+        return self._stiffness[parts][1:]
 
-    @cached_property
-    def _steady_loads(self) -> dict[int, np.ndarray]:
-        terms = (term for term in self.equations.loads if term.factor is not None)
-        return {id(t): self.space.load(self.equations.compiled(t.form), True) for t in terms}
+    def _load(self, parts: str) -> np.ndarray:
+        weights, moves = self._present()[1], self.equations.has_moving_loads
+        data = self.clock.version if moves else weights.tobytes()
+        if parts not in self._loads or self._loads[parts][0] != data:
+            own = (
+                weights
+                if parts == "fg"
+                else np.where(self.terms.in_g == (parts == "g"), weights, 0)
+            )
+            total = self._sum_of_loads(own)
+            for load in map(self.terms.moving_load, parts * moves):
+                total = total if load is None else total + self.space.frame.moments(load)
+            self._loads[parts] = data, total
+        return self._loads[parts][1]
 
-    def _product(self, matrix: Matrix, x: np.ndarray) -> np.ndarray:
-        """Each matrix remembers its last product: the next step starts from that state."""
-        if matrix not in self._last or self._last[matrix][0] is not x:
-            self._last[matrix] = (x, matrix @ x)
-        return self._last[matrix][1]
-
-    def _add_linear(self, total: np.ndarray, x: np.ndarray, parts: str, share: float) -> np.ndarray:
-        for name in parts:
-            for operator in self._operators[name]:
-                if weight := share * operator.weight():
-                    total += weight * self._product(operator.matrix, x)
-        return total
-
-    def _nonlinear(self, parts: str) -> str:
-        return "".join(name for name in parts if name in self.equations.nonlinear)
+    def _linear_force(self, x: np.ndarray, parts: str) -> np.ndarray:
+        weight, matrix = self._linear_terms(parts)
+        return np.zeros(len(x)) if matrix is None else weight * (matrix @ x)
 
     def force(self, x: np.ndarray, parts: str = "fg") -> np.ndarray:
         """The force at a state."""
-        nonlinear = self._nonlinear(parts)
-        force = self.rest.force(x, nonlinear) if nonlinear else np.zeros(len(x))
-        for name in parts:
-            force += self._load(name)
-        return self._add_linear(force, x, parts, 1.0)
+        force = self._linear_force(x, parts) + self._load(parts)
+        rest = self.equations.rest_among(parts)
+        return force + self.space.rest_force(x, rest) if rest else force
 
     def slope(self, x: np.ndarray, direction: np.ndarray, nudge: float, parts: str) -> np.ndarray:
         """About J(x) times a direction, by a difference over `nudge` times that."""
-        slope = np.zeros(len(x))
-        if nonlinear := self._nonlinear(parts):
-            slope = self.rest.response(x, direction, nudge, nonlinear) / nudge
-        for operator in (operator for name in parts for operator in self._operators[name]):
-            slope += operator.weight() * (operator.matrix @ direction)
+        slope, force = self._linear_force(direction, parts), self.space.rest_force
+        if rest := self.equations.rest_among(parts):
+            slope += (force(x + nudge * direction, rest) - force(x, rest)) / nudge
         return slope
 
     def jacobian(self, x: np.ndarray, parts: str = "fg", kind: str = "newton") -> Matrix:
         """The derivative of the force; with kind "picard", alpha(u) in f is held fixed."""
-        terms = [(op.weight(), op.matrix) for name in parts for op in self._operators[name]]
-        nonlinear = self._nonlinear(parts)
-        if nonlinear and (rest := self.rest.jacobian(x, nonlinear, kind)) is not None:
-            terms.append((1.0, rest))
-        return combine(terms or [(0.0, self.mass)])
+        rest = self.equations.rest_among(parts)
+        terms = (
+            self._linear_terms(parts),
+            (1.0, self.space.rest_jacobian(x, rest, kind) if rest else None),
+        )
+        return combine([(w, matrix) for w, matrix in terms if matrix] or [(0.0, self.mass)])
 
     def stored(self, x: np.ndarray) -> np.ndarray:
         """s(u), against each function."""
-        return self.mass @ x if self.equations.stores_linearly else self.rest.force(x, "s")
+        return self.mass @ x if self.equations.stores_linearly else self.space.rest_force(x, "s")
 
     def capacity(self, x: np.ndarray) -> Matrix:
         """Its derivative."""
         if self.equations.stores_linearly:
             return self.mass
-        return self.rest.jacobian(x, "s", "newton") or combine([(0.0, self.mass)])
+        return self.space.rest_jacobian(x, "s", "newton") or combine([(0.0, self.mass)])
 
     def energy(self, x: np.ndarray) -> float:
         """F(u) + G(u)."""
-        energy = self.rest.energy(x) if self.equations.nonlinear else 0.0
-        for split in self.equations.parts.values():
-            energy += sum(map(self._constant_energy, split.offsets))
-        mean_force = self._add_linear(self._load("f") + self._load("g"), x, "fg", 0.5)
-        return energy + dot(self.comm, mean_force, x)
+        energy = self.space.rest_energy(x) if self.equations.nonlinear else 0.0
+        mean_force = self._linear_force(x, "fg") / 2 + self._load("fg")
+        return energy + self.terms.constant_energy() + dot(self.comm, mean_force, x)
 
     def boundary_step(self, x: np.ndarray) -> np.ndarray:
         """What takes a state to the present Dirichlet data."""
-        step = np.zeros(len(x))
-        step[self.fixed] = self.space.boundary_values() - x[self.fixed]
-        return step
+        if self._boundary is None or self.clock.moves_boundary:
+            self._boundary = self.space.lifted(self.equations.boundary_data())
+        return (self._boundary - x) * self.fixed
 
     def norm(self, x: np.ndarray) -> float:
-        """The L2 norm, weighted by the capacity."""
-        return abs(dot(self.comm, x, self._product(self.mass, x))) ** 0.5
+        """The L2 norm, weighted by the capacity if every field has one."""
+        return abs(dot(self.comm, x, self._l2 @ x)) ** 0.5

@@ -1,8 +1,9 @@
-"""Factors that are uniform in space: one number at a time, without a kernel."""
+"""Factors that are uniform in space, or on each zone: a few numbers, without a kernel."""
 
 import math
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -11,9 +12,12 @@ from ufl.algorithms import expand_indices, strip_variables
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from ..zones import ZoneField
 from .pointwise import FUNCTIONS
 
-_UNIFORM_LEAVES = classes.Constant | classes.ConstantValue | classes.MultiIndex | classes.Label
+_UNIFORM_LEAVES = (
+    ZoneField | classes.Constant | classes.ConstantValue | classes.MultiIndex | classes.Label
+)
 _OPERATIONS: dict[type, Callable[..., float]] = FUNCTIONS | {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
@@ -38,39 +42,46 @@ _NOT_DEFINED_EVERYWHERE = (
 
 
 def is_uniform(node: Expr) -> bool:
-    """Whether this is one number, or one truth value, for the whole domain."""
+    """Whether this is one number, or one truth value, for the whole domain or for each zone."""
     is_scalar = isinstance(node, classes.Condition) or not (node.ufl_shape or node.ufl_free_indices)
     return is_scalar and all(
         isinstance(leaf, _UNIFORM_LEAVES) for leaf in traverse_unique_terminals(node)
     )
 
 
-def evaluator(factor: Expr) -> Callable[[], float]:
-    """A function that gives a uniform factor's present value, NaN and infinity as in a kernel."""
-    value = _closure(expand_indices(strip_variables(factor)))
-
-    @np.errstate(all="ignore")
-    def evaluate() -> float:
-        return float(value())
-
-    return evaluate
+def zone_fields(node: Expr) -> list[ZoneField]:
+    """Those in an expression, in the same order on all ranks."""
+    found = (leaf for leaf in traverse_unique_terminals(node) if isinstance(leaf, ZoneField))
+    return sorted(found, key=lambda field: field.count())
 
 
-def _closure(node: Expr) -> Callable[[], float]:
+def evaluator(factor: Expr, labels: Iterable[np.ndarray] = ()) -> Callable[[], Any]:
+    """A function that gives a uniform factor's present value, NaN and infinity as in a kernel.
+
+    With the labels of each of its `zone_fields` on some zones, it gives a value for each zone.
+    """
+    by_field = dict(zip(zone_fields(factor), labels, strict=True))
+    return np.errstate(all="ignore")(_closure(expand_indices(strip_variables(factor)), by_field))
+
+
+def _closure(node: Expr, labels: dict[ZoneField, np.ndarray]) -> Callable[[], Any]:
     if isinstance(node, classes.ScalarValue | classes.Zero):
         number = float(node)
         return lambda: number
+    if isinstance(node, ZoneField):
+        own = labels[node]
+        return lambda: np.append(node.numbers, 0.0)[own]
     if isinstance(node, classes.Constant | classes.Indexed):
         constant, indices = node.ufl_operands or (node, ())
         component = tuple(map(int, indices))
         return lambda: constant.value.item(component)
-    first, *others = map(_closure, node.ufl_operands)
-    if isinstance(node, classes.Conditional):
-        return lambda: others[0]() if first() else others[1]()
+    first, *others = (_closure(operand, labels) for operand in node.ufl_operands)
     function = _OPERATIONS[type(node)]
     if not others:
         return lambda: function(first())
-    return lambda: function(first(), others[0]())
+    if len(others) == 1:
+        return lambda: function(first(), others[0]())
+    return lambda: function(first(), *(other() for other in others))
 
 
 def is_always_defined(factor: Expr, varying: Collection[object]) -> bool:
@@ -78,7 +89,7 @@ def is_always_defined(factor: Expr, varying: Collection[object]) -> bool:
 
     def steady_value(node: Expr) -> float:
         moves = any(leaf in varying for leaf in traverse_unique_terminals(node))
-        return math.nan if moves or not is_uniform(node) else evaluator(node)()
+        return math.nan if moves or zone_fields(node) or not is_uniform(node) else evaluator(node)()
 
     def is_defined(node: Expr) -> bool:
         if isinstance(node, classes.Division):

@@ -19,7 +19,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .factors import is_always_defined, is_uniform
+from .factors import is_always_defined, is_uniform, zone_fields
 
 ONE = ufl.as_ufl(1)
 NONLINEAR = 99
@@ -56,6 +56,13 @@ class Splitter:
             if all(_by_state(parts)) and self._may_cancel(node):
                 self._cancelling.add(node)
         return self._known[node]
+
+    def parts_of(self, integrand: Expr, by_zone: bool) -> Parts:
+        """Those of an integrand. Unless `by_zone`, no factor may hold a zone field."""
+        parts = self(integrand)
+        if by_zone or not any(factor is not None and zone_fields(factor) for _, factor in parts):
+            return parts
+        return {(NONLINEAR if _degree(parts) else 0, None): integrand}
 
     def _may_cancel(self, node: Expr) -> bool:
         if isinstance(node, classes.Product | classes.Division):

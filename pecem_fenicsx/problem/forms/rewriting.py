@@ -12,6 +12,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags, map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ...support.errors import InputError
 from .powers import Powers
@@ -112,6 +113,15 @@ def derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     """The derivative in u, carried out."""
     argument = ufl.Argument(u.ufl_function_space(), len(form.arguments()))
     return expand_derivatives(ufl.derivative(form, u, argument))
+
+
+def is_linear_in(form: ufl.Form, u: ufl.Coefficient) -> bool:
+    """Whether a form is affine in u. A step in u has no derivative to show it."""
+    nodes = (node for term in form.integrals() for node in unique_pre_traversal(term.integrand()))
+    conditions = (node for node in nodes if isinstance(node, ufl.classes.Condition))
+    if any(u in ufl.algorithms.extract_coefficients(node) for node in conditions):
+        return False
+    return u not in derivative(form, u).coefficients()
 
 
 def picard_derivative(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:

@@ -8,12 +8,15 @@ The split is symbolic and each part keeps its integral's rule, so it holds for e
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr, Product, Sum, Zero
 
-from .factors import evaluator
+from ..zones import ZoneField, common_zones
+from .factors import evaluator, zone_fields
 from .geometry import cell_maps
 from .parts import ONE, Kind, Splitter
 from .quadrature import with_fewest_points
@@ -32,13 +35,35 @@ class Term:
         """Whether the term never changes."""
         return self.factor is ONE
 
-    def weight(self) -> float:
-        """The factor's present value."""
-        return self._evaluate()
+    def weights(self) -> np.ndarray:
+        """The factor's present value on each zone. A factor with no zone fields has one zone."""
+        return np.array(self._evaluate(), float, ndmin=1)
 
     @cached_property
-    def _evaluate(self) -> Callable[[], float]:
-        return (lambda: 1.0) if self.factor is None or self.is_steady else evaluator(self.factor)
+    def zones(self) -> np.ndarray | None:
+        """The zone of each local cell, or -1 where the factor is always nil; None for one zone."""
+        if not (fields := zone_fields(self.factor)):
+            return None
+        of_cell, labels = self._common_zones
+        # The cells outside a hundred wells would otherwise be assembled too.
+        is_nil = (labels < 0).all(axis=0) & _vanishes_with(self.factor, fields)
+        return np.where(is_nil[of_cell], -1, of_cell)
+
+    @cached_property
+    def _common_zones(self) -> tuple[np.ndarray, np.ndarray]:
+        return common_zones(zone_fields(self.factor))
+
+    @cached_property
+    def _evaluate(self) -> Callable[[], Any]:
+        return evaluator(self.factor, self._common_zones[1] if zone_fields(self.factor) else ())
+
+
+def _vanishes_with(factor: Expr, fields: list[ZoneField]) -> bool:
+    """Whether a factor is a sum of products that each hold one of some fields."""
+    operands = (_vanishes_with(operand, fields) for operand in factor.ufl_operands)
+    if isinstance(factor, Sum | Product):
+        return all(operands) if isinstance(factor, Sum) else any(operands)
+    return any(factor is field for field in fields)
 
 
 @dataclass
@@ -92,7 +117,9 @@ def _split_form(
     integrals: dict[Kind, list[ufl.Integral]] = {}
     for whole in form.integrals() if form is not None else ():
         for term in with_fewest_points(whole, is_affine):
-            for kind, part in splitter(term.integrand()).items():
+            # A facet has a zone on either side, so there a zone field is a function like any.
+            by_zone = term.integral_type() != "interior_facet"
+            for kind, part in splitter.parts_of(term.integrand(), by_zone).items():
                 if not isinstance(part, Zero):
                     integrals.setdefault(kind, []).append(term.reconstruct(part))
     return {kind: ufl.Form(terms) for kind, terms in integrals.items()}

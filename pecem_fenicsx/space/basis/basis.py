@@ -1,217 +1,175 @@
-"""The basis R, stored piece by piece, and products with it.
+"""Q = diag(Q_K): all the functions that are built or learnt. Each lives on one part of the dofs.
 
-All results are this rank's share: coarse vectors and matrices still have to be summed over ranks.
+A vector of coefficients in Q is whole on every rank. New functions are numbered last, so it keeps
+its meaning when zeros are added to it.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import accumulate, pairwise
+import copy
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas
 
-_GROUP_SIZE = 12
-_STRIP_ENTRIES = 4_000_000
+from ...problem.forms.matrices import FineMatrix
+from ...support.parallel import summed
+from .parts import Parts
+from .strips import LocalRows, Strips, from_blocks
 
-# Rows of a coarse matrix.
-type Rows = np.ndarray | scipy.sparse.csr_array
+# What is left of a function beside those of its part is rounding below this share of it.
+_DEPENDENT = 1e-11
 
 
 class LocalBasis(NamedTuple):
-    """R on one piece: `vectors @ coefficients` for these functions, and zero for the others."""
+    """Some functions on some dofs: `vectors @ coefficients` for these, and zero for the others."""
 
     vectors: np.ndarray
     functions: np.ndarray
     coefficients: np.ndarray
 
 
-class _Group(NamedTuple):
-    """The coefficients of some neighbouring pieces, stacked so that one product serves all."""
-
-    pieces: range
-    functions: np.ndarray
-    coefficients: np.ndarray
-
-
-def _slices(sizes: list[int]) -> list[slice]:
-    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
-
-
-def diagonal_block(matrix: scipy.sparse.csr_array, rows: slice) -> scipy.sparse.csr_array:
-    """One piece's block of a broken matrix."""
-    pointers, size = matrix.indptr[rows.start : rows.stop + 1], rows.stop - rows.start
-    entries = slice(pointers[0], pointers[-1])
-    arrays = (matrix.data[entries], matrix.indices[entries] - rows.start, pointers - pointers[0])
-    return scipy.sparse.csr_array(arrays, shape=(size, size))
-
-
-@dataclass(frozen=True)
-class Basis:
-    """R = [diag(Q_K) C, E]: the space's functions, then the dense extra ones of one problem.
+class Basis(LocalRows):
+    """The local functions on this rank's dofs. Those of a part are orthonormal with `weights`.
 
     Attributes:
-        vectors: Q_K for each piece.
-        groups: C.
-        count: The number of the space's own functions.
-        extra: E, one column a function.
+        part_of: The part of each function.
+        version: An object that is replaced whenever there are new functions.
     """
 
-    vectors: list[np.ndarray]
-    groups: list[_Group]
-    count: int
-    extra: np.ndarray
+    def __init__(self, parts: Parts, weights: np.ndarray) -> None:
+        super().__init__(parts.of_dof, 0)
+        self.parts, self.comm, self.weights = parts, parts.comm, weights
+        self.vectors = {part: np.zeros((len(rows), 0)) for part, rows in self.rows.items()}
+        self.columns = {part: np.zeros(0, int) for part in self.rows}
+        self.part_of, self.version = np.zeros(0, int), object()
 
-    @classmethod
-    def from_pieces(cls, pieces: list[LocalBasis], count: int) -> "Basis":
-        """Stack the pieces. The list is emptied on the way, to hold the memory down."""
-        vectors, groups = [piece.vectors for piece in pieces], []
-        for start in range(0, len(vectors), _GROUP_SIZE):
-            members = [pieces.pop(0) for _ in vectors[start : start + _GROUP_SIZE]]
-            functions = np.unique(np.concatenate([piece.functions for piece in members]))
-            bands = _slices([len(piece.coefficients) for piece in members])
-            stacked = np.zeros((bands[-1].stop, len(functions)))
-            for piece, band in zip(members, bands, strict=True):
-                stacked[band, np.searchsorted(functions, piece.functions)] = piece.coefficients
-            groups.append(_Group(range(start, start + len(members)), functions, stacked))
-        return cls(vectors, groups, count, np.zeros((sum(map(len, vectors)), 0)))
+    def copy(self) -> "Basis":
+        """One that grows on its own. The two share the functions that they have in common."""
+        other = copy.copy(self)
+        other.vectors, other.columns = dict(self.vectors), dict(self.columns)
+        return other
 
     @property
-    def size(self) -> int:
-        """The number of functions, extra ones included."""
-        return self.count + self.extra.shape[1]
+    def is_free(self) -> np.ndarray:
+        """Which functions vanish on the Dirichlet dofs."""
+        return ~self.parts.is_fixed[self.part_of]
 
-    @cached_property
-    def rows(self) -> list[slice]:
-        """The rows of each piece."""
-        return _slices([len(vectors) for vectors in self.vectors])
+    def padded(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients from before the last functions came."""
+        missing = self.size - len(coefficients)
+        if not missing:
+            return coefficients
+        return np.concatenate([coefficients, np.zeros((missing, *coefficients.shape[1:]))])
 
-    @cached_property
-    def _columns(self) -> list[slice]:
-        return _slices([vectors.shape[1] for vectors in self.vectors])
+    def moments(self, loads: np.ndarray) -> np.ndarray:
+        """Q^T r, from this rank's share of r."""
+        return summed(self.comm, self.restrict(loads))
 
-    def _bands(self, group: _Group) -> Iterator[tuple[int, slice]]:
-        """The pieces of a group, each with its rows of the group's coefficients."""
-        widths = [self.vectors[piece].shape[1] for piece in group.pieces]
-        return zip(group.pieces, _slices(widths), strict=True)
+    def sparse_moments(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """The same for many loads that each reach few parts."""
+        return self.comm.allreduce(self.restrict_sparse(loads))
 
-    def pieces(self) -> Iterator[LocalBasis]:
-        """The space's own functions, piece by piece."""
-        for group in self.groups:
-            for piece, band in self._bands(group):
-                yield LocalBasis(self.vectors[piece], group.functions, group.coefficients[band])
+    def projection(self, matrix: FineMatrix) -> Strips:
+        """This rank's share of Q^T A Q."""
+        if matrix.projected is None or matrix.projected[0] is not self.version:
+            matrix.projected = self.version, self.at(matrix.support).project(matrix.entries)
+        return matrix.projected[1]
 
-    def by_piece(self, coarse: np.ndarray) -> Iterator[np.ndarray]:
-        """C_K c for each piece."""
-        for group in self.groups:
-            local = group.coefficients @ coarse[group.functions]
-            yield from (local[band] for _, band in self._bands(group))
+    def absorb(self, functions: np.ndarray) -> np.ndarray:
+        """Cut fine functions, one a column, into their parts. Returns their coefficients."""
+        self._append({part: functions[self.rows[part]] for part in self.parts.own})
+        return self.coefficients(functions)
 
-    def times_triangle(self, lower: np.ndarray) -> Iterator[np.ndarray]:
-        """[C_K 0] L^T for each piece, where L is lower triangular with a row for each function."""
-        for group in self.groups:
-            padded = np.zeros((len(group.coefficients), self.size))
-            columns = slice(self.count) if len(group.functions) == self.count else group.functions
-            padded[:, columns] = group.coefficients
-            local = blas.dtrmm(1.0, lower, padded.T, lower=True, overwrite_b=True).T
-            yield from (local[band] for _, band in self._bands(group))
+    def coefficients(self, functions: np.ndarray) -> np.ndarray:
+        """Those of the nearest functions in the span."""
+        is_own = self.parts.rank[self.of_row] == self.comm.rank
+        return self.moments((self.weights * is_own)[:, None] * functions)
 
-    def extended(self, functions: np.ndarray) -> "Basis":
-        """With more extra functions."""
-        return replace(self, extra=np.hstack([self.extra, functions]))
-
-    def restricted(self, rows: np.ndarray) -> "Basis":
-        """Some rows of R, which must be in order of piece."""
-        piece_of_row = np.searchsorted([piece.stop for piece in self.rows], rows, side="right")
-        chosen = np.split(rows, np.searchsorted(piece_of_row, range(1, len(self.rows))))
-        vectors = [
-            local[part - piece.start]
-            for local, part, piece in zip(self.vectors, chosen, self.rows, strict=False)
-        ]
-        return Basis(vectors, self.groups, self.count, self.extra[rows])
-
-    def to_local(self, coarse: np.ndarray) -> np.ndarray:
-        """C c."""
-        products = (group.coefficients @ coarse[group.functions] for group in self.groups)
-        return np.concatenate([coarse[:0], *products])
-
-    def from_local(self, local: np.ndarray) -> np.ndarray:
-        """C^T y."""
-        coarse = np.zeros((self.count, *local.shape[1:]))
-        bands = _slices([len(group.coefficients) for group in self.groups])
-        for group, band in zip(self.groups, bands, strict=True):
-            coarse[group.functions] += group.coefficients.T @ local[band]
-        return coarse
-
-    def expand(self, local: np.ndarray) -> np.ndarray:
-        """diag(Q_K) y."""
-        fine = np.empty((len(self.extra), *local.shape[1:]))
-        for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
-            np.matmul(vectors, local[columns], out=fine[rows])
-        return fine
-
-    def moments(self, fine: np.ndarray) -> np.ndarray:
-        """diag(Q_K)^T r."""
-        local = np.empty((self._columns[-1].stop if self.vectors else 0, *fine.shape[1:]))
-        for vectors, rows, columns in zip(self.vectors, self.rows, self._columns, strict=True):
-            np.matmul(vectors.T, fine[rows], out=local[columns])
-        return local
-
-    def prolong(self, coarse: np.ndarray) -> np.ndarray:
-        """R c, for a vector or a matrix c."""
-        fine = self.expand(self.to_local(coarse))
-        if self.extra.shape[1]:
-            fine += self.extra @ coarse[self.count :]
-        return fine
-
-    def prolong_rows(self, vectors: list[np.ndarray]) -> np.ndarray:
-        """R c for several c in one pass over the basis, one result a row."""
-        coarse, fine = np.column_stack(vectors), np.empty((len(vectors), len(self.extra)))
-        for local, own, rows in zip(self.vectors, self.by_piece(coarse), self.rows, strict=True):
-            np.matmul(own.T, local.T, out=fine[:, rows])
-            if self.extra.shape[1]:
-                fine[:, rows] += coarse[self.count :].T @ self.extra[rows].T
-        return fine
-
-    def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """R^T r, for a vector or a matrix r."""
-        return np.concatenate([self.from_local(self.moments(fine)), self.extra.T @ fine])
-
-    def project(self, matrix: scipy.sparse.csr_array, dense: bool) -> Rows:
-        """R^T A R on the space's own functions, for a matrix that couples no two pieces."""
-        reduced = [
-            vectors.T @ (diagonal_block(matrix, rows) @ vectors)
-            for vectors, rows in zip(self.vectors, self.rows, strict=True)
-        ]
-        if dense:
-            return self._strip(reduced, 0, self.count)
-        height = max(_STRIP_ENTRIES // self.count, 1)
-        reached = {strip for group in self.groups for strip in np.unique(group.functions // height)}
-        strips = []
-        for number, start in enumerate(range(0, self.count, height)):
-            stop = min(start + height, self.count)
-            # On many ranks, most rows belong to functions far from this rank's pieces.
-            empty = (stop - start, self.count)
-            strip = self._strip(reduced, start, stop) if number in reached else empty
-            strips.append(scipy.sparse.csr_array(strip))
-        return scipy.sparse.vstack(strips, format="csr")
-
-    def _strip(self, reduced: list[np.ndarray], start: int, stop: int) -> np.ndarray:
-        """Some rows of the sum of C_K^T (Q_K^T A_K Q_K) C_K."""
-        strip = np.zeros((stop - start, self.count))
-        for group in self.groups:
-            columns = slice(*np.searchsorted(group.functions, (start, stop)))
-            if columns.start == columns.stop:
-                continue
-            left = [
-                reduced[piece].T @ group.coefficients[band, columns]
-                for piece, band in self._bands(group)
+    def take_in(
+        self, sources: Iterable[tuple[int, LocalBasis]], count: int
+    ) -> scipy.sparse.csr_array:
+        """The same for so many functions, given on this rank's parts; a part may recur."""
+        given: dict[int, list[LocalBasis]] = {}
+        for part, source in sources:
+            given.setdefault(part, []).append(source)
+        self._append({part: np.hstack([s.vectors for s in own]) for part, own in given.items()})
+        blocks = []
+        for part, own in given.items():
+            weighted = self.vectors[part].T * self.weights[self.rows[part]]
+            blocks += [
+                (self.columns[part], s.functions, weighted @ s.vectors @ s.coefficients)
+                for s in own
             ]
-            product = np.vstack(left).T @ group.coefficients
-            if len(group.functions) == self.count:
-                strip += product
-            else:
-                strip[np.ix_(group.functions[columns] - start, group.functions)] += product
-        return strip
+        return self.comm.allreduce(from_blocks(blocks, (self.size, count)))
+
+    def learn(self, functions: np.ndarray, metric: scipy.sparse.csr_array, cut: float) -> None:
+        """On each part, add the POD modes of what Q_K leaves of some functions, down to a norm.
+
+        The norm is that of the part's diagonal block of the metric, which includes the energy of
+        the cut. So what is dropped on all parts adds up to little more than its root sum square.
+        """
+        diagonal, modes = metric.diagonal(), {}
+        elsewhere = self.parts.dofs.summed(diagonal) - diagonal
+        for part in self.parts.own:
+            rows, known = self.rows[part], self.vectors[part]
+            if self.parts.is_fixed[part] or known.shape[1] == len(rows):
+                continue
+            block = self.strip(metric, part)[0][:, : len(rows)]
+            own = functions[rows]
+            images = block @ own + elsewhere[rows, None] * own
+            if np.vdot(own, images) <= cut**2:
+                continue
+            known_images = block @ known + elsewhere[rows, None] * known
+            shares = np.linalg.lstsq(known.T @ known_images, known.T @ images)[0]
+            rest = own - known @ shares
+            squares, axes = np.linalg.eigh(rest.T @ (images - known_images @ shares))
+            modes[part] = rest @ axes[:, squares > cut**2]
+        self._append(modes)
+
+    def _append(self, candidates: dict[int, np.ndarray]) -> None:
+        """Add what is new in some functions on this rank's parts."""
+        new = {part: self._remainders(part, vectors) for part, vectors in candidates.items()}
+        counts = np.zeros(len(self.parts.rank), int)
+        counts[list(new)] = [vectors.shape[1] for vectors in new.values()]
+        if not (counts := summed(self.comm, counts)).any():
+            return
+        new |= self._of_others(new, counts)
+        starts = self.size + np.cumsum(counts) - counts
+        for part in list(new):
+            if counts[part]:
+                self.vectors[part] = np.hstack([self.vectors[part], new.pop(part)])
+                self.columns[part] = np.append(
+                    self.columns[part], starts[part] + np.arange(counts[part])
+                )
+        self.part_of = np.append(self.part_of, np.repeat(np.arange(len(counts)), counts))
+        self.size, self.version = len(self.part_of), object()
+
+    def _remainders(self, part: int, vectors: np.ndarray) -> np.ndarray:
+        roots, known = np.sqrt(self.weights[self.rows[part]])[:, None], self.vectors[part]
+        rest = roots * vectors
+        rest /= np.maximum(np.linalg.norm(rest, axis=0), 1e-150)
+        # Scaling a small remainder up spoils its orthogonality, so there is a second pass.
+        for floor in (_DEPENDENT, 0.5)[: 1 + bool(known.size)]:
+            if rest.size:
+                rest -= roots * (known @ (known.T @ (roots * rest)))
+                axes, lengths, _ = np.linalg.svd(rest, full_matrices=False)
+                rest = axes[:, lengths > floor]
+        return rest / roots
+
+    def _of_others(self, new: dict[int, np.ndarray], counts: np.ndarray) -> dict[int, np.ndarray]:
+        """The new functions of other ranks' parts, at this rank's dofs."""
+        if self.comm.size == 1:
+            return {}
+        others = {
+            part: np.empty((len(rows), counts[part]))
+            for part, rows in self.rows.items()
+            if self.parts.rank[part] != self.comm.rank
+        }
+        for column in range(counts.max()):
+            values = np.zeros(len(self.of_row))
+            for part in (part for part in new if column < counts[part]):
+                values[self.rows[part]] = new[part][:, column]
+            values = self.parts.dofs.summed(values)
+            for part in (part for part in others if column < counts[part]):
+                others[part][:, column] = values[self.rows[part]]
+        return others

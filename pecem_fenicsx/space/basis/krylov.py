@@ -35,7 +35,8 @@ from ...support.solvers import (
 from ..blocks.owned import OwnedBlocks
 from ..blocks.pieces import Pieces
 from ..modes.auxiliary import Modes, Request
-from .distributed import DistributedBasis, Scratch, block_diagonal, dense_matrix
+from .basis import LocalBasis
+from .distributed import Scratch, block_diagonal, dense_matrix
 from .functions import Numbering
 
 _BATCH = 20_000
@@ -68,8 +69,8 @@ def by_krylov(
     request: Request,
     rtol: float,
     watch: Progress,
-) -> DistributedBasis:
-    """The functions, each to `rtol` in its energy. `shift` is the broken diagonal of s."""
+) -> list[LocalBasis]:
+    """The functions on each piece, each to `rtol` in its energy. `shift` is the broken diagonal of s."""
     pieces, comm, first = owned.pieces, owned.comm, numbering.in_first_space
     energies, of_one = np.zeros((2, numbering.size))
     for block, its in zip(owned.blocks, modes, strict=True):
@@ -113,7 +114,7 @@ def by_krylov(
         for start in range(0, len(X), _BATCH):
             X[start : start + _BATCH] = X[start : start + _BATCH] @ (combination * scale)
         rows = scratch(copy.matMult(solutions)).getDenseArray().copy(order="F")
-    return DistributedBasis.from_rows(pieces, rows)
+    return [LocalBasis(rows[own], np.arange(len(first)), np.eye(len(first))) for own in pieces.rows]
 
 
 def _joined(comm: MPI.Comm, broken: scipy.sparse.csr_array, copy: PETSc.Mat) -> PETSc.Mat:

@@ -11,9 +11,16 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...support.parallel import Directory, exchange_in_batches
-from ..basis.basis import diagonal_block
 from .banded import Band, BandedCholesky
 from .pieces import Pieces, sweep_order
+
+
+def diagonal_block(matrix: scipy.sparse.csr_array, rows: slice) -> scipy.sparse.csr_array:
+    """One piece's block of a broken matrix."""
+    pointers, size = matrix.indptr[rows.start : rows.stop + 1], rows.stop - rows.start
+    entries = slice(pointers[0], pointers[-1])
+    arrays = (matrix.data[entries], matrix.indices[entries] - rows.start, pointers - pointers[0])
+    return scipy.sparse.csr_array(arrays, shape=(size, size))
 
 
 def among(matrix: scipy.sparse.csr_array, dofs: np.ndarray) -> scipy.sparse.csr_array:

@@ -30,7 +30,7 @@ class Pieces:
         rows: The slice of a broken array that each piece takes.
         dofs: The unrolled local dof of V behind each broken dof.
         cell_dofs: The broken dofs of each owned cell.
-        keys: The key of each broken dof.
+        keys: The key of each broken dof; `dof_keys` has that of each local dof of V.
         points: The position of each broken dof in the unit box.
         components: The scalar component of each broken dof.
     """
@@ -41,7 +41,7 @@ class Pieces:
         self.V, self.comm, self.partition = V, V.mesh.comm, partition
         self.cell_keys = cell_keys(V.mesh) if keys is None else keys
         points = in_unit_box(V.mesh, dof_coordinates(V))
-        keys_of_dofs = dof_keys(V, self.cell_keys, points)
+        self.dof_keys = keys_of_dofs = dof_keys(V, self.cell_keys, points)
         cells, table = owned_cells(V.mesh), cell_dofs(V)
         by_block = np.argsort(partition.of_cell, kind="stable")
         self.blocks, starts = np.unique(partition.of_cell[by_block], return_index=True)
@@ -77,12 +77,6 @@ class Pieces:
     def copies(self) -> np.ndarray:
         """How many copies each local dof of V has, on all ranks."""
         return self.summed(np.ones(self.size)).x.array.copy()
-
-    def joined(self, broken: np.ndarray) -> fem.Function:
-        """Average the copies of each dof."""
-        field = self.summed(broken)
-        field.x.array[:] /= self.copies
-        return field
 
     def to_owners[T](self, contents: Iterable[T]) -> dict[int, list[tuple[int, T]]]:
         """Send one item a piece to its block's owner. Returns `(rank, item)` pairs by block."""

@@ -1,1 +1,0 @@
-"""The error measure, the check, and the remedies."""

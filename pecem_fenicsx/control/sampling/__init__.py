@@ -1,1 +1,0 @@
-"""The remedy for a poor sampling rule: fitting a better one."""

@@ -1,0 +1,166 @@
+"""This rank's share of a fine matrix or vector, on its local dofs."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from ...support.keys import uniform
+from ...support.parallel import anywhere, summed
+from ...support.sharing import Dofs
+from .assembly import CompiledForm
+
+# The relative rounding of an entry. A small cell's size is a difference, and has lost some digits.
+_ROUNDING = 2e-12
+
+
+@dataclass(eq=False)
+class FineMatrix:
+    """The share of a matrix that this rank's cells give.
+
+    Attributes:
+        entries: Its rows and columns `support`, outside which it is zero.
+        support: Ascending local dofs, or None for all.
+        projected: Its last projection on local functions, for whoever made that.
+    """
+
+    dofs: Dofs
+    entries: scipy.sparse.csr_array
+    support: np.ndarray | None = None
+    projected: Any = field(default=None, repr=False)
+
+    @classmethod
+    def of(
+        cls, dofs: Dofs, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> "FineMatrix":
+        """From entries on a few dofs, which may recur."""
+        support, places = np.unique(np.append(rows, columns), return_inverse=True)
+        entries = values, (places[: len(rows)], places[len(rows) :])
+        return cls(dofs, scipy.sparse.csr_array(entries, (len(support), len(support))), support)
+
+    def compact(self) -> "FineMatrix":
+        """Without its stored zeros, and on its support if that is a small part of the mesh."""
+        self.entries.eliminate_zeros()
+        reached = np.count_nonzero(np.diff(self.entries.indptr))
+        if 2 * self.dofs.comm.allreduce(reached) > self.dofs.total:
+            return self
+        few = self.entries.tocoo()
+        return FineMatrix.of(self.dofs, few.row, few.col, few.data)
+
+    @property
+    def rows(self) -> np.ndarray | slice:
+        """An index of its support."""
+        return slice(None) if self.support is None else self.support
+
+    def whole(self) -> scipy.sparse.csr_array:
+        """On all local dofs."""
+        if self.support is None:
+            return self.entries
+        entries = self.entries.tocoo()
+        places = self.support[entries.row], self.support[entries.col]
+        return scipy.sparse.csr_array((entries.data, places), (self.dofs.size, self.dofs.size))
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        if self.support is None:
+            return values
+        spread = np.zeros((self.dofs.size, *values.shape[1:]))
+        spread[self.support] = values
+        return spread
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        return self._spread(self.entries @ values[self.rows])
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """v^T A v for each column, over all ranks."""
+        own = values[self.rows]
+        return summed(self.dofs.comm, np.einsum("ij,ij->j", own, self.entries @ own))
+
+    def diagonal(self) -> np.ndarray:
+        """That of the whole matrix, at all local dofs."""
+        return self.dofs.summed(self._spread(self.entries.diagonal()))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether it is, to rounding."""
+        probe = uniform(np.arange(self.entries.shape[0]))
+        skew = self.entries @ probe - probe @ self.entries
+        return not anywhere(
+            self.dofs.comm, (abs(skew) > _ROUNDING * abs(self.entries) @ probe).any()
+        )
+
+    def ratio_to(self, other: "FineMatrix") -> float | None:
+        """The number that the other matrix must be multiplied by to give this one, if any."""
+        ours, theirs, comm = self.entries, other.entries, self.dofs.comm
+        alike = self.support is other.support is None and np.array_equal(ours.indptr, theirs.indptr)
+        if anywhere(comm, not (alike and np.array_equal(ours.indices, theirs.indices))):
+            return None
+        overlap, size = summed(comm, np.array([ours.data @ theirs.data, theirs.data @ theirs.data]))
+        ratio = float(overlap / size) if size > 0 else 0.0
+        allowed = np.repeat(_ROUNDING * abs(ours.diagonal()), np.diff(ours.indptr))
+        if anywhere(comm, not (abs(ours.data - ratio * theirs.data) <= allowed).all()):
+            return None
+        return 1.0 if abs(ratio - 1) < _ROUNDING else ratio
+
+
+class Multiple(NamedTuple):
+    """A number times a matrix, so that forms can share a matrix and its projections."""
+
+    factor: float
+    of: FineMatrix
+
+
+class Assembler:
+    """Assembles forms on this rank's cells, with `state` in the place of u."""
+
+    def __init__(self, dofs: Dofs, u: fem.Function | None = None) -> None:
+        self.dofs, self._u = dofs, u
+        self._bound: dict[CompiledForm, fem.Form] = {}
+
+    @cached_property
+    def state(self) -> fem.Function:
+        """The function that stands for u."""
+        return fem.Function(self.dofs.V)
+
+    def _bind(self, form: CompiledForm) -> fem.Form:
+        if form not in self._bound:
+            holds_u = self._u is not None and self._u in form.form.coefficients()
+            self._bound[form] = form.bind(self.dofs.V, {self._u: self.state} if holds_u else None)
+        return self._bound[form]
+
+    def vector(self, form: CompiledForm) -> np.ndarray:
+        """The share of a linear form."""
+        values = np.zeros(self.dofs.size)
+        fem.assemble_vector(values, self._bind(form))
+        return values
+
+    @cached_property
+    def _on_cells(self) -> Any:
+        """A matrix with room for any integral within cells. Finding its pattern is half the work."""
+        V = self.dofs.V
+        return fem.create_matrix(CompiledForm(l2_product(V), V.mesh).bind(V))
+
+    def matrix(self, form: CompiledForm) -> FineMatrix:
+        """The share of a bilinear form."""
+        bound, size = self._bind(form), self.dofs.size
+        crosses = fem.IntegralType.interior_facet in bound.integral_types
+        work = fem.create_matrix(bound) if crosses else self._on_cells
+        work.data[:] = 0
+        fem.assemble_matrix(work, bound)
+        entries = scipy.sparse.csr_array(work.to_scipy(ghosted=True))
+        # The pattern also has columns for what other ranks would add.
+        entries = entries[:size, :size] if entries.shape != (size, size) else entries
+        arrays = (
+            entries.data.copy(),
+            entries.indices.astype(np.int32),
+            entries.indptr.astype(np.int32),
+        )
+        return FineMatrix(self.dofs, scipy.sparse.csr_array(arrays, (size, size)))
+
+
+def l2_product(V: fem.FunctionSpace) -> ufl.Form:
+    """(u, v) as a bilinear form."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx

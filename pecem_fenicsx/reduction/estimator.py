@@ -1,0 +1,257 @@
+"""The error in space of a window: its distance to the fine solution with the same steps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..problem.forms.matrices import Multiple
+from ..schemes.window import Window
+from ..space.basis.directions import Directions
+from ..support.parallel import summed
+from ..systems.sampled import CellSum
+from . import spans
+from .estimate import PASS, Estimate
+from .full import FullModel
+from .greedy import Greedy, Task
+from .growth import amplification
+from .levels import GlobalSolveError
+from .nonlinear import Linearisation, Node, choose_marks, residuals_at
+from .probes import Probes
+from .settings import Settings
+from .stages import Loads, Stages, read_linear_terms
+from .target import Target
+
+# Shares of the tolerance: the doubt to leave in the cure of a window that fails, and an error that
+# is too small to matter.
+_CURED, _NEGLIGIBLE = 1 / 3, 1 / 16
+# Where errors grow by more than this, those that matter are too small to be found.
+_MOST_GROWTH = 100
+# The fine residuals that a rank holds at once have at most so many entries.
+_ENTRIES_HELD = 4e7
+
+
+class Estimator:
+    """Finds those errors, and teaches the basis what it lacks on the way.
+
+    Args:
+        full: The problem on the fine space.
+        greedy: What solves the equations of a window.
+        settings: Those of the run.
+        invariants: Functions in Q that any directions to be stepped must hold.
+        everywhere: Gives the rest on all cells.
+
+    Attributes:
+        checked: The directions that solved an affine problem's last window.
+        node: The derivatives of the rest in the last window.
+        assembled: How many forces and how many Jacobians it has assembled on all cells.
+    """
+
+    def __init__(
+        self,
+        full: FullModel,
+        greedy: Greedy,
+        settings: Settings,
+        invariants: list[np.ndarray],
+        everywhere: Callable[[], CellSum],
+    ) -> None:
+        self._full, self._greedy, self._settings = full, greedy, settings
+        self._invariants, self._everywhere = invariants, everywhere
+        self.checked: Directions | None = None
+        self.node: Node | None = None
+        self.assembled = np.zeros(2, int)
+        self.most_marks = int(
+            np.clip(_ENTRIES_HELD * full.dofs.comm.size / full.dofs.total, 24, 256)
+        )
+
+    def __call__(
+        self,
+        window: Window,
+        directions: Directions,
+        target: Target,
+        carried: np.ndarray | None,
+        tol: float,
+    ) -> Estimate:
+        """The estimate for a window in some directions, whose start has an error in Q."""
+        path, equations, unsure = (
+            window.path,
+            self._full.equations,
+            replace(Estimate.clean(target), is_sure=False),
+        )
+        growth, rate = amplification(window, self._settings.timeline.end)
+        if growth > _MOST_GROWTH:
+            return replace(unsure, is_hopeless=True)
+
+        def goal(worst: float) -> float:
+            # Far from the solution, a linearisation is worth one digit, and a wrong scale three.
+            if worst > PASS * tol:
+                return max(_CURED * tol / growth, worst / (1000 if equations.is_affine else 10))
+            return max(2 * _CURED * worst, _NEGLIGIBLE * tol) / growth
+
+        exact, loads = read_linear_terms(self._full.terms, path.times)
+        stages = Stages(path, exact, [], loads)
+        longest = min(self._settings.outlook, 0.5 / rate if rate else np.inf)
+        try:
+            if equations.is_affine:
+                estimate = self._of_solution(stages, directions, target, carried, goal, longest)
+            elif (marked := self._marks(stages, window, directions, target, tol)) is None:
+                return unsure
+            else:
+                residuals = residuals_at(
+                    self._full.terms, self._everywhere(), directions, path, marked[0]
+                )
+                self.assembled[0] += len(marked[0])
+                stages.loads = Loads(residuals, marked[1], np.arange(len(path.times)))
+                estimate = self.of_error(
+                    stages, directions, target, carried, goal, longest, _NEGLIGIBLE * tol / 2
+                )
+        except (np.linalg.LinAlgError, GlobalSolveError):
+            # The linearisation at a poor state may be singular; that of a linear problem is not.
+            if equations.is_affine:
+                raise
+            return unsure
+        if equations.is_lumped and estimate.within(tol):
+            estimate.overshoot = _overshoot(window, directions, estimate)
+        return estimate
+
+    def as_modes(self, directions: Directions) -> Directions:
+        """The same span in the eigenvectors of a problem whose matrices are symmetric and constant."""
+        terms, equations = self._full.terms, self._full.equations
+        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
+        is_constant = equations.is_affine and equations.has_constant_jacobian()
+        if (
+            not (is_constant and directions.are_few and all(m.is_symmetric for m in matrices))
+            or directions.fixed.all()
+        ):
+            return directions
+        stiffness = [Multiple(operator.factor, operator.matrix) for operator in terms.operators]
+        return directions.as_modes(stiffness, terms.mass, 100 / self._settings.outlook)
+
+    def _probes(self, stages: Stages, target: Target, longest: float) -> Probes:
+        return Probes(
+            stages, target, stages.path.times[-1] - self._settings.timeline.start, longest
+        )
+
+    def _of_solution(
+        self, stages: Stages, directions: Directions, target: Target, carried: np.ndarray | None,
+        goal: Callable[[float], float], longest: float,
+    ) -> Estimate:  # fmt: skip
+        """Solve an affine problem's own equations, so that the directions found can be stepped."""
+        path, basis, boundary = stages.path, directions.basis, self._full.equations.boundary
+        start = directions.expand(path.xs[0]) + (0 if carried is None else basis.padded(carried))
+        held, metric, lifts = (
+            [*self._invariants, start],
+            self._full.norms.metric(),
+            basis.padded(directions.lifts()),
+        )
+        seed = spans.holding(
+            Directions.of(basis, lifts[:, :0]).with_columns(lifts, fixed=True),
+            boundary,
+            held,
+            metric,
+        )
+        known = self.checked
+        if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
+            known = None
+        if (
+            known is not None
+            and (grown := spans.holding(known, boundary, held, metric)) is not known
+        ):
+            known = self.as_modes(grown)
+        ends, given = (
+            path.xs[path.ends + 1],
+            directions.layout.gather(path.xs[1:].T)[directions.fixed].T,
+        )
+        run = directions.expand(ends[target.steps].T)
+        task = Task(
+            stages,
+            self._probes(stages, target, longest),
+            target,
+            seed,
+            start,
+            given,
+            run,
+            goal,
+            self.as_modes,
+        )
+        found = self._greedy(task, known)
+        self.checked, own = found.directions, found.trajectory[path.ends + 1]
+
+        def after(step: int) -> np.ndarray:
+            return found.directions.expand(own[step]) - directions.expand(ends[step])
+
+        return Estimate(target, found.errors, found.doubt, correction=found, after=after)
+
+    def _marks(
+        self, stages: Stages, window: Window, directions: Directions, target: Target, tol: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        count = len(stages.path.times)
+        if not self._full.equations.is_separable:
+            # Such data can change unseen, so every stage is a mark.
+            return (np.arange(count), np.eye(count)) if count <= self.most_marks else None
+        data = np.column_stack(
+            [stages.loads.weights[stages.loads.rows], *(s.in_stiffness for s in stages.exact)]
+        )
+        lags = window.split is not None or not self._settings.may_lag_less
+        return choose_marks(
+            directions, stages.path, target, data, lags, 2 * _NEGLIGIBLE * tol, self.most_marks
+        )
+
+    def of_error(
+        self, stages: Stages, directions: Directions, target: Target, carried: np.ndarray | None,
+        goal: Callable[[float], float], longest: float, negligible: float,
+    ) -> Estimate:  # fmt: skip
+        """Solve the error equation, whose loads are the residuals of a run in some directions."""
+        basis, equations = directions.basis, self._full.equations
+        # A mild reaction hardly bears on the error, and the linearisation notices one that does.
+        first = self.node or (
+            Node() if "f" not in equations.nonlinear and equations.stores_linearly else None
+        )
+        linear = Linearisation(
+            self._full.terms, self._everywhere(), directions, stages, target, first, negligible
+        )
+        start = np.zeros(basis.size) if carried is None else basis.padded(carried) * basis.is_free
+        seed = spans.holding(
+            Directions.of(basis, np.zeros((basis.size, 0))),
+            equations.boundary,
+            [start],
+            target.metric,
+        )
+        given, probes = np.zeros((len(stages.path.times), 0)), self._probes(stages, target, longest)
+        found = self._greedy(
+            Task(stages, probes, target, seed, start, given, None, goal, relinearise=linear.improve)
+        )
+        self.node, self.assembled = linear.last_node, self.assembled + linear.work
+        own = found.trajectory[stages.path.ends + 1]
+        estimate = Estimate(target, found.errors, found.doubt, correction=found)
+        # Even a poor linearisation shows a way on from a window that fails.
+        estimate.is_sure = linear.is_good or goal(estimate.worst) < estimate.worst / 3
+        estimate.after = lambda step: found.directions.expand(own[step])
+        return estimate
+
+
+def _overshoot(window: Window, directions: Directions, estimate: Estimate) -> float:
+    """Lumping is for bounds, and the norms hardly see a bound that is broken inside a barrier."""
+    basis, worst = directions.basis, 0.0
+    # Bounds take fine work, so they are checked where the error in L2 is largest.
+    order = (
+        estimate.in_space[:, : len(estimate.target.top)][:, estimate.target.norms.is_l2]
+        .max(axis=1)
+        .argsort()
+    )
+    for step in estimate.target.steps[order[-7:]].tolist():
+        ours = directions.expand(window.states[step].x)
+        both = basis.prolong(np.column_stack([ours, ours + estimate.after(step)]))
+        tops = summed(
+            basis.comm, np.array([x.max(axis=0, initial=-np.inf) for x in (both, -both)]), MPI.MAX
+        )
+        worst = max(
+            worst,
+            float(
+                (tops[:, 0] - tops[:, 1]).max()
+                / (tops[:, 1].sum() + 1e-9 * abs(tops).max() + 1e-100)
+            ),
+        )
+    return worst

@@ -1,0 +1,97 @@
+"""Which steps of a window are judged, and on what scales."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from ..problem.timeline import Timeline
+from ..reduction.target import Target
+from ..schemes.window import Window
+from ..support.parallel import summed
+from ..systems.measure import Norms
+from .observers import Observers
+
+# An observation that changes less than this share of u's largest change is held to that share.
+_LEAST_SIGNAL = 1e-3
+# Steps that are only observed may have this many times the energy error of saved ones.
+_ENERGY_SLACK = 30
+
+
+def saved_steps(window: Window, timeline: Timeline) -> np.ndarray:
+    """The steps at or around the times to save, the run's end among them."""
+    times, saves = (
+        np.array([state.time for state in window.states]),
+        np.append(timeline.saves, timeline.end),
+    )
+    saves = saves[np.isfinite(saves)]
+    slack = timeline.rounding(saves)
+    inside = (window.start.time < saves - slack) & (saves - slack <= times[-1])
+    around = [
+        times.searchsorted((saves - slack)[inside]),
+        times.searchsorted((saves + slack)[inside], "right") - 1,
+    ]
+    return np.unique(np.concatenate(around).clip(min=0))
+
+
+def target_of(
+    window: Window,
+    norms: Norms,
+    scales: np.ndarray,
+    saved: np.ndarray,
+    observers: Observers,
+    earlier: np.ndarray,
+) -> Target:
+    """The saved steps and the last; with observations, also a spread of the others.
+
+    Args:
+        window: The window.
+        norms: Those of the measure.
+        scales: The measure's, at each step.
+        saved: The steps that are saved.
+        observers: The observations.
+        earlier: Their values at the start of the run and at the saved times so far, one a row.
+    """
+    count, system = len(window.states), window.system
+    steps = np.union1d(saved, [count - 1]).astype(int)
+    if not observers.names:
+        return Target(
+            norms, steps, scales[steps], scipy.sparse.csr_array((system.terms.dofs.size, 0))
+        )
+    spread = (
+        np.append(np.geomspace(1, count, 12), np.linspace(1, count, 12)).round().astype(int) - 1
+    )
+    judged = np.union1d(steps, spread)
+    following = steps[steps.searchsorted(judged)]
+    own = scales[following] * np.where(
+        (following == judged)[:, None] | norms.is_l2, 1, _ENERGY_SLACK
+    )
+
+    gauges = observers.gradients(system, window.end)
+    values = np.vstack([earlier, *(observers(system, window.states[step]) for step in saved)])
+    signals = np.maximum(
+        np.abs(values - values[0]).max(axis=0), _least_signals(window, norms, gauges, scales)
+    )
+    return Target(
+        norms,
+        judged,
+        np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)]),
+        gauges,
+    )
+
+
+def _least_signals(
+    window: Window, norms: Norms, gauges: scipy.sparse.csr_array, scales: np.ndarray
+) -> np.ndarray:
+    """What each observation would show if u changed everywhere by a share of its largest change."""
+    products, dofs = norms.products, norms.products.dofs
+    l2, fields = scales[:, norms.is_l2], products.fields[: dofs.owned]
+    # The scales are running maxima, so the change is largest where they first reach their top.
+    state = window.states[int((l2 / l2[-1]).sum(axis=1).argmax())]
+    change, largest = (
+        window.system.space.frame.values(state.x) - norms.start[: dofs.owned],
+        np.zeros(l2.shape[1]),
+    )
+    np.maximum.at(largest, fields, np.abs(change))
+    largest = np.maximum(summed(dofs.comm, largest, MPI.MAX), l2[-1] / products.volumes**0.5)
+    return _LEAST_SIGNAL * summed(dofs.comm, largest[fields] @ abs(gauges[: dofs.owned])) + 1e-100

@@ -1,0 +1,197 @@
+"""R = Q C: the directions, among all the local functions, in which an equation is solved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ...problem.forms.matrices import FineMatrix, Multiple
+from ...support.linalg import Matrix, combine
+from ...support.parallel import summed
+from ...support.sharing import Layout
+from ...support.solvers import LinearSolver
+from .basis import Basis
+
+# Past this many directions, sparse distributed matrices beat dense ones on every rank.
+LARGEST_DENSE = 2500
+
+# A symmetric positive definite matrix, as a sum.
+type Metric = Sequence[Multiple]
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Some functions in the span of a basis.
+
+    While they are few, C and the projected matrices are dense and whole on every rank. Otherwise
+    they are sparse, and vectors and matrices are spread over the ranks.
+
+    Attributes:
+        C: A column for each function. It lacks the rows of local functions that came later.
+        fixed: Which functions are *lifts*, whose coefficients the Dirichlet data prescribe. The
+            others vanish on the Dirichlet dofs.
+        slow: Which span V_H2.
+    """
+
+    basis: Basis
+    C: np.ndarray | scipy.sparse.csr_array
+    fixed: np.ndarray
+    slow: np.ndarray
+    _projected: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, repr=False)
+
+    @classmethod
+    def of(cls, basis: Basis, C: np.ndarray | scipy.sparse.csr_array) -> "Directions":
+        """Directions that are neither fixed nor slow."""
+        return cls(basis, C, np.zeros(C.shape[1], bool), np.zeros(C.shape[1], bool))
+
+    @property
+    def size(self) -> int:
+        """Their number."""
+        return self.C.shape[1]
+
+    @property
+    def are_few(self) -> bool:
+        """Whether C is dense."""
+        return isinstance(self.C, np.ndarray)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where their coefficients live."""
+        return Layout(self.basis.comm, self.size, not self.are_few)
+
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        """C x, for a vector or for each column."""
+        return self.basis.padded(self.C @ self.layout.gather(x))
+
+    def contract(self, moments: np.ndarray) -> np.ndarray:
+        """C^T y, likewise."""
+        return (self.C.T @ moments[: self.C.shape[0]])[self.layout.own]
+
+    def prolong(self, x: np.ndarray) -> np.ndarray:
+        """R x."""
+        return self.basis.prolong(self.expand(x))
+
+    def restrict(self, loads: np.ndarray) -> np.ndarray:
+        """R^T r, from this rank's share of r."""
+        return self.contract(self.basis.moments(loads))
+
+    def matrix(self, fine: FineMatrix) -> Matrix:
+        """R^T A R."""
+        if not self.are_few:
+            if fine not in self._projected:
+                known = self.basis.projection(fine).sparse()[: self.C.shape[0], : self.C.shape[0]]
+                self._projected[fine] = scipy.sparse.csr_array(self.C.T @ (known @ self.C))
+            return self.layout.matrix(self._projected[fine])
+        return Matrix.from_rows(self._entries(fine), self.layout.comm)
+
+    def _entries(self, fine: FineMatrix) -> np.ndarray | scipy.sparse.csr_array:
+        """Only the directions that have come since the last call cost any work."""
+        known = self._projected.get(fine, np.zeros((0, 0)))
+        if (old := known.shape[0]) < self.size:
+            strips, C = self.basis.projection(fine), self.basis.padded(self.C)
+            entries = np.empty((self.size, self.size))
+            entries[:old, :old] = _dense(known)
+            entries[:, old:] = summed(self.basis.comm, strips.between(C, C[:, old:]))
+            if fine.is_symmetric or not old:
+                entries[old:, :old] = entries[:old, old:].T
+            else:
+                entries[old:, :old] = summed(
+                    self.basis.comm, strips.between(C[:, old:], C[:, :old])
+                )
+            known = self._projected[fine] = entries
+        return known
+
+    def combined(self, terms: Sequence[Multiple]) -> Matrix:
+        """R^T A R for a sum of matrices."""
+        return combine((factor, self.matrix(fine)) for factor, fine in terms)
+
+    def nearest(
+        self, vectors: np.ndarray, metric: Metric, among: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The coefficients of the best approximation to each column, by some directions or all."""
+        chosen = (np.ones(self.size, bool) if among is None else among)[self.layout.own]
+        x = np.zeros((len(chosen), vectors.shape[1]))
+        if self.size and (among is None or among.any()):
+            solver = LinearSolver(self.combined(metric).on(chosen))
+            # The paper's functions are far from orthogonal, and a second pass wins the digits back.
+            for _ in range(2):
+                loads = self.contract(applied(self.basis, metric, vectors - self.expand(x)))
+                x[chosen] += solver.rows(np.ascontiguousarray(loads[chosen].T)).T
+        return x
+
+    def remainders(self, vectors: np.ndarray, metric: Metric) -> np.ndarray:
+        """What the free directions leave of each column."""
+        vectors = self.basis.padded(vectors)
+        return vectors - self.expand(self.nearest(vectors, metric, ~self.fixed))
+
+    def extended(self, vectors: np.ndarray, metric: Metric, cut: float) -> "Directions":
+        """With the POD modes, down to a norm, of what they leave of some columns.
+
+        Each field gets modes of its own, since fields differ in size and in their equations.
+        """
+        basis, grown = self.basis, self
+        fields = basis.parts.field[basis.part_of]
+        for number in np.unique(basis.parts.field):
+            rest = grown.remainders(basis.padded(vectors) * (fields == number)[:, None], metric)
+            squares, axes = np.linalg.eigh(rest.T @ applied(basis, metric, rest))
+            kept = squares > max(cut**2, 1e-10 * squares.max(initial=0))
+            grown = grown.with_columns(rest @ (axes[:, kept] / np.sqrt(squares[kept])))
+        return grown
+
+    def with_columns(self, columns: np.ndarray, fixed: bool = False) -> "Directions":
+        """With more directions, which come last."""
+        if not (count := columns.shape[1]):
+            return self
+        marks = np.append(self.fixed, [fixed] * count), np.append(self.slow, [False] * count)
+        if self.are_few:
+            C = np.hstack([self.basis.padded(self.C), self.basis.padded(columns)])
+            return Directions(self.basis, C, *marks, self._projected.copy())
+        known = self.C.copy()
+        known.resize(self.basis.size, self.size)
+        C = scipy.sparse.hstack([known, scipy.sparse.csr_array(self.basis.padded(columns))], "csr")
+        return Directions(self.basis, C, *marks)
+
+    def lifts(self) -> np.ndarray:
+        """The fixed columns of C."""
+        return _dense(self.C[:, np.flatnonzero(self.fixed)])
+
+    def as_modes(self, stiffness: Sequence[Multiple], mass: Multiple, rate: float) -> "Directions":
+        """The same span, with eigenvectors of a symmetric pencil as its free directions.
+
+        The two matrices are then diagonal but for the lifts, and a step costs next to nothing.
+        """
+        free = np.ix_(~self.fixed, ~self.fixed)
+        matrices = {fine: _dense(self._entries(fine)) for _, fine in (*stiffness, mass)}
+        M = mass.factor * matrices[mass.of][free]
+        K = sum((factor * matrices[fine][free] for factor, fine in stiffness), rate * M)
+        turn = np.eye(self.size)
+        try:
+            turn[free] = scipy.linalg.eigh(M, K)[1]
+        except np.linalg.LinAlgError:
+            # A reaction makes the pencil indefinite. These directions serve as they are.
+            return self
+        modes = replace(self, C=self.C @ turn, _projected=WeakKeyDictionary())
+        kept = np.eye(self.size, dtype=bool) | self.fixed | self.fixed[:, None]
+        for fine, entries in matrices.items():
+            entries = turn.T @ entries @ turn
+            is_diagonal = abs(entries[~kept]).max(initial=0) <= 1e-9 * abs(entries[free]).max(
+                initial=0
+            )
+            modes._projected[fine] = (
+                scipy.sparse.csr_array(entries * kept) if is_diagonal else entries
+            )
+        return modes
+
+
+def applied(basis: Basis, terms: Sequence[Multiple], vectors: np.ndarray) -> np.ndarray:
+    """Q^T A Q times each column, for a sum of matrices."""
+    images = (factor * (basis.projection(fine) @ vectors) for factor, fine in terms)
+    return summed(basis.comm, sum(images, np.zeros(vectors.shape)))
+
+
+def _dense(matrix: np.ndarray | scipy.sparse.csr_array) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

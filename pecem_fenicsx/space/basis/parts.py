@@ -1,0 +1,71 @@
+"""Which local functions each dof belongs to."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ...problem.fields import field_numbers
+from ...support.sharing import Dofs
+from ..blocks.pieces import Pieces
+
+_BLOCK_BITS, _RANK_BITS = 22, 17
+
+
+class Parts:
+    """The dofs, cut into *parts* that do not overlap.
+
+    A part holds the dofs of one block and one field that one rank looks after, either the free
+    ones or the Dirichlet ones. A rank also knows the parts of others that reach its local dofs.
+
+    Args:
+        dofs: The local dofs.
+        blocks: The block of each.
+        ranks: The rank that looks after each.
+        fixed: Which are Dirichlet dofs.
+
+    Attributes:
+        of_dof: The part of each local dof. Parts are numbered through all ranks.
+        rank: That of each part, and likewise `block`, `field` and `is_fixed`.
+    """
+
+    def __init__(
+        self, dofs: Dofs, blocks: np.ndarray, ranks: np.ndarray, fixed: np.ndarray
+    ) -> None:
+        self.dofs, self.comm, fields = dofs, dofs.comm, field_numbers(dofs.V)
+        shape = (
+            self.comm.size,
+            2**_BLOCK_BITS,
+            self.comm.allreduce(fields.max(initial=0), MPI.MAX) + 1,
+            2,
+        )
+        keys = np.ravel_multi_index((ranks, blocks, fields, fixed.astype(int)), shape)
+        names = np.unique(np.concatenate(self.comm.allgather(np.unique(keys))))
+        self.of_dof = names.searchsorted(keys).astype(np.int32)
+        self.rank, self.block, self.field, is_fixed = np.unravel_index(names, shape)
+        self.is_fixed, self.own = is_fixed > 0, np.flatnonzero(self.rank == self.comm.rank).tolist()
+
+    @classmethod
+    def by_stiffness(
+        cls, dofs: Dofs, pieces: Pieces, diagonal: np.ndarray, fixed: np.ndarray
+    ) -> "Parts":
+        """Give a dof between blocks to the stiffest, whose value there the contrast amplifies."""
+        blocks = np.repeat(pieces.blocks, [rows.stop - rows.start for rows in pieces.rows])
+        # The odd offset keeps round values away from the steps between levels.
+        levels = np.floor(np.log2(np.maximum(diagonal, 1e-300)) + 1024.382).astype(np.int64)
+        claims = fem.Function(dofs.V).x
+        mine = ((levels << _BLOCK_BITS) + blocks << _RANK_BITS) + dofs.comm.rank
+        np.maximum.at(claims.array, pieces.dofs, mine.astype(float))
+        if dofs.comm.size > 1:
+            claims.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+            claims.scatter_forward()
+        rest, ranks = np.divmod(claims.array.astype(np.int64), 2**_RANK_BITS)
+        return cls(dofs, rest % 2**_BLOCK_BITS, ranks, fixed)
+
+
+def grouped(labels: np.ndarray) -> dict[int, np.ndarray]:
+    """The ascending places at which each label stands."""
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    return dict(zip(labels[order[starts]].tolist(), np.split(order, starts[1:]), strict=False))

@@ -1,0 +1,77 @@
+"""The two inner products of a space on the fine mesh: the energy and L2."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..problem.fields import field_names, field_numbers
+from ..problem.forms.assembly import CompiledForm
+from ..problem.forms.matrices import Assembler, FineMatrix, l2_product
+from ..support.parallel import summed
+from ..support.sharing import Dofs
+from .blocks.medium import Energy, energy_form
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The matrices of a(u, v) and of (u, v)."""
+
+    energy: FineMatrix
+    mass: FineMatrix
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace, kappa: Energy) -> "Products":
+        """Assemble them."""
+        assembler, forms = Assembler(Dofs(V)), (energy_form(V, kappa), l2_product(V))
+        return cls(*(assembler.matrix(CompiledForm(form, V.mesh)).compact() for form in forms))
+
+    @property
+    def dofs(self) -> Dofs:
+        """Those that they act on."""
+        return self.mass.dofs
+
+    @cached_property
+    def fields(self) -> np.ndarray:
+        """The field of each local dof."""
+        return field_numbers(self.dofs.V)
+
+    @cached_property
+    def slowest(self) -> np.ndarray:
+        """For each field, a low estimate of its slowest rate of diffusion.
+
+        That is the harmonic mean of A_ii / M_ii, brought from a cell's size to the domain's.
+        """
+        dofs, count = self.dofs, len(field_names(self.dofs.V))
+        stiffness, mass = (matrix.diagonal()[: dofs.owned] for matrix in (self.energy, self.mass))
+        conducts = np.flatnonzero(stiffness > 0)
+        weights = np.ones(len(conducts)), mass[conducts] / stiffness[conducts]
+        sums = np.array([np.bincount(self.fields[conducts], w, count) for w in weights], float)
+        number, times = summed(dofs.comm, sums)
+        rates = np.divide(
+            number, times, out=np.full(count, number.sum() / times.sum()), where=times > 0
+        )
+        return rates / (dofs.total / count) ** (2 / dofs.V.mesh.topology.dim)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The square of the L2 norm of one, for each field."""
+        shares = np.bincount(self.fields, self.mass @ np.ones(self.dofs.size), len(self.slowest))
+        return summed(self.dofs.comm, shares.astype(float))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """A positive diagonal that bounds the energy."""
+        return self.energy.diagonal() + self.slowest[self.fields] * self.mass.diagonal()
+
+    @cached_property
+    def by_field(self) -> list[FineMatrix]:
+        """The energy of each field, the L2 product of each and, if there are several, all energy."""
+        if len(self.slowest) == 1:
+            return [self.energy, self.mass]
+        supports = [np.flatnonzero(self.fields == number) for number in range(len(self.slowest))]
+        wholes = self.energy.whole(), self.mass.whole()
+        blocks = [(scipy.sparse.csr_array(m[own][:, own]), own) for m in wholes for own in supports]
+        return [*(FineMatrix(self.dofs, *block) for block in blocks), self.energy]
