@@ -68,7 +68,11 @@ def true_errors(solution, kappa, times, states):
 
     places = [np.abs(times - time).argmin() for time in solution.times]
     errors = np.array([solution.at(time).x.array for time in solution.times]) - states[places]
-    scales = np.maximum.accumulate(norms(varying), axis=1)[:, places]
+    size, change = (
+        np.maximum.accumulate(norms(rows), axis=1)[:, places]
+        for rows in (varying, states - states[0])
+    )
+    scales = np.clip(change, 1e-5 * size, size)
     return (norms(errors) / np.maximum(scales, 1e-300)).max(axis=0)
 
 
@@ -79,10 +83,11 @@ def assert_honest(solution, errors, tol):
     assert solution.errors.max() <= tol
 
 
-def judged(setting, terms, space=None, *, tol=1e-2, **options):
-    """A run with given steps, held to stock DOLFINx on the same steps."""
+def judged(setting, terms, space=None, *, tol=1e-2, fine=False, **options):
+    """A run with given steps, held to stock DOLFINx on those. Only `fine` allows fine steps."""
     problem = pecem.Problem(setting.u, **terms)
     solution = pecem.solve(problem, space or setting.space(), tol=tol, **options)
+    assert fine or solution.stats.fine_steps == 0
     states = stock_states(setting.u, solution.step_times, **terms)
     assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
     return solution
