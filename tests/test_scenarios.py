@@ -1,0 +1,11 @@
+"""A few drawn scenarios. `python benchmarks/run.py scenarios` plays hundreds."""
+
+import pytest
+from scenarios import described, draw, play
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_drawn_scenario_keeps_its_tolerance_and_states_its_error(seed):
+    scenario = draw(seed)
+    outcome = play(scenario)
+    assert outcome.holds, f"{described(scenario)}: {outcome}"
