@@ -23,7 +23,7 @@ from .target import Target
 FIRST_GAIN = 3.0
 # Of a round's probes, what is below this share of their size is not worth a function.
 _CUT = 1 / 8
-_MOST_ROUNDS = 24
+_MOST_ROUNDS, _DIRECTIONS_A_BATCH = 24, 40
 
 
 class Correction(NamedTuple):
@@ -91,68 +91,104 @@ class Greedy:
         self._local.whole, self.fine.solves = replace(self._local.whole, basis=self.basis), 0
 
     def __call__(self, task: Task, known: Directions | None = None) -> Correction:
-        """Enrich until the doubt meets the goal, or for as long as that helps. W starts as `known`."""
-        directions, target, last, sizes = known or task.seed, task.target, None, list[float]()
+        """Enrich until the doubt meets the goal, or while that helps. W starts as `known`."""
+        directions, last, sizes = known or task.seed, None, list[float]()
         while True:
-            expected = sizes[-1] / 3 if sizes else math.inf
+            expected = _CUT * sizes[-1] if sizes else math.inf
             found, errors = self._within_basis(task, directions, expected)
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
-            probes, size = task.probes(self.fine, found.directions, found.trajectory)
+            probes, kinds = task.probes(self.fine, found.directions, found.trajectory)
             if last is not None:
-                change = self._measured(target, errors - self.basis.padded(last)).max()
-                explained = math.sqrt(max(sizes[-1] ** 2 - size**2, sizes[-1] ** 2 / 4))
+                change = self._measured(task.target, errors - self.basis.padded(last)).max()
+                explained = math.sqrt(max(sizes[-1] ** 2 - kinds.max() ** 2, sizes[-1] ** 2 / 4))
                 self.gain = float(np.clip(change / explained, 1, 4 * FIRST_GAIN))
-            sizes.append(size)
+            sizes.append(size := float(kinds.max()))
             goal, last = task.goal(found.errors.max()), errors
-            is_stuck = len(sizes) > 3 and size > 0.8 * min(sizes[:-3])
-            if (
-                self.gain * size <= goal
-                or is_stuck
-                or len(sizes) == _MOST_ROUNDS
-                or not size < math.inf
-            ):
+            is_stuck = len(sizes) == _MOST_ROUNDS or not size < 0.8 * min(
+                sizes[:-3], default=math.inf
+            )
+            if self.gain * size <= goal or is_stuck:
                 return found._replace(doubt=self.gain * size)
-            before, blocks = self.basis.version, self.basis.parts.block.max() + 1
-            self.basis.learn(probes, as_one(target.metric), _CUT * size / math.sqrt(blocks))
+            before, directions = self.basis.version, found.directions
+            self._learn(task, found, probes, kinds, max(_CUT * size / 2, goal / self.gain / 4))
             del probes
-            # Directions in a poorer Q would only be in the way of the better ones.
-            directions = found.directions
             if self.basis.version is not before:
+                # Directions in a poorer Q would only be in the way of the better ones.
                 directions = task.seed if directions.are_few else self.all_of(task.seed)
+
+    def _learn(
+        self, task: Task, found: Correction, probes: np.ndarray, kinds: np.ndarray, cut: float
+    ) -> None:
+        """Cut probes into Q. Many directions take many, which come a few at a time."""
+        basis, metric, blocks = (
+            self.basis,
+            as_one(task.target.metric),
+            self.basis.parts.block.max() + 1,
+        )
+        batches = (
+            found.directions.size // _DIRECTIONS_A_BATCH
+            if found.directions.are_few
+            else _MOST_ROUNDS
+        )
+        for left in range(batches, -1, -1):
+            before = basis.size
+            basis.learn(probes, metric, cut / math.sqrt(blocks))
+            if not left or basis.size - before < 2 * blocks:
+                return
+            draws = task.probes.allotted(kinds, probes.shape[1])
+            probes = task.probes(self.fine, found.directions, found.trajectory, draws)[0]
 
     def _within_basis(
         self, task: Task, directions: Directions, expected: float
     ) -> tuple[Correction, np.ndarray]:
         """Grow W until it leaves little beside what Q is expected to. Also gives the run's errors."""
-        stages, target, basis = task.stages, task.target, self.basis
-        judged = stages.path.ends[target.steps] + 1
-        for _ in range(_MOST_ROUNDS):
-            start = directions.nearest(basis.padded(task.start)[:, None], target.metric)[:, 0]
-            trajectory = stages.solve(directions, start, task.lifts)
-            errors = directions.expand(trajectory[judged].T)
-            errors = errors if task.run is None else errors - basis.padded(task.run)
-            found = Correction(directions, trajectory, self._measured(target, errors), math.inf)
-            worst = found.errors.max()
-            wanted = max(task.goal(worst) / self.gain, min(worst / 4, expected)) / 2
-            probes, size = task.probes(
-                self.local, directions, trajectory, directions.are_few * directions.size
-            )
-            if not size > wanted or not directions.are_few:
+        target, count = task.target, 0
+        for left in range(_MOST_ROUNDS, -1, -1):
+            start = directions.nearest(self.basis.padded(task.start)[:, None], target.metric)[:, 0]
+            trajectory = task.stages.solve(directions, start, task.lifts)
+            if not (left and directions.are_few):
                 break
-            grown = directions.extended(probes, target.metric, _CUT * max(wanted, _CUT * size))
-            if grown is directions:
+            some = slice(None, None, -(len(target.steps) // 16 + 1))
+            worst = self._measured(
+                target, self._errors(task, directions, trajectory, some), some
+            ).max()
+            wanted = max(task.goal(worst) / self.gain, min(worst / 4, expected)) / 2
+            probes, kinds = task.probes(self.local, directions, trajectory)
+            if not kinds.max() > wanted:
+                break
+            if count > probes.shape[1]:
+                draws = task.probes.allotted(kinds, count)
+                probes = np.hstack(
+                    [probes, task.probes(self.local, directions, trajectory, draws)[0]]
+                )
+            grown = directions.extended(
+                probes, target.metric, _CUT * max(wanted, _CUT * kinds.max())
+            )
+            if not (count := 2 * (grown.size - directions.size)):
                 break
             directions = (
                 task.settle(grown) if grown.size <= LARGEST_DENSE else self.all_of(task.seed)
             )
-        return found, errors
+        errors = self._errors(task, directions, trajectory, slice(None))
+        return Correction(directions, trajectory, self._measured(target, errors), math.inf), errors
+
+    def _errors(
+        self, task: Task, directions: Directions, trajectory: np.ndarray, some: slice
+    ) -> np.ndarray:
+        """The run's, in Q, at some of the judged steps."""
+        errors = directions.expand(trajectory[task.stages.path.ends[task.target.steps[some]] + 1].T)
+        if task.run is not None:
+            errors[: len(task.run)] -= task.run[:, some]
+        return errors
 
     def all_of(self, seed: Directions) -> Directions:
         """All the free local functions, with the lifts of some directions."""
         return self.local.whole.with_columns(seed.lifts(), fixed=True)
 
-    def _measured(self, target: Target, errors: np.ndarray) -> np.ndarray:
+    def _measured(
+        self, target: Target, errors: np.ndarray, some: slice = slice(None)
+    ) -> np.ndarray:
         norms = np.sqrt(np.abs([self.local.squares(m, errors) for m in target.norms.matrices])).T
         values = np.hstack([norms, np.abs(self.local.readings(target.gauges, errors))])
-        return np.nan_to_num(values / target.scales, nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(values / target.scales[some], nan=np.inf, posinf=np.inf)

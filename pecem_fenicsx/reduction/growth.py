@@ -31,7 +31,7 @@ def amplification(window: Window, end: float) -> tuple[float, float]:
             _rate(window, n, span + remaining)
             for n in np.unique(np.linspace(0, last, 5).astype(int))
         ]
-    exponent = np.mean(rates) * span + rates[-1] * remaining
+    exponent = np.mean(rates) * span + (rates[-1] * remaining if remaining else 0)
     early, late = (window.system.norm(window.states[n].x) + 1e-150 for n in (last // 8, last))
     exponent -= max(np.log(late / early), 0) * (1 + remaining / span * is_constant)
     return float(np.exp(np.clip(exponent, 0, 100))), max(rates)
@@ -43,6 +43,8 @@ def _rate(window: Window, step: int, span: float) -> float:
     free = ~system.fixed
     system.clock.set(state.time)
     jacobian, mass = system.jacobian(state.x).on(free), system.capacity(state.x).on(free)
+    if not (jacobian.is_finite() and mass.is_finite()):
+        return np.inf
     symmetric = jacobian.symmetric_part()
     for doublings in range(_MOST_DOUBLINGS):
         bound = 2.0**doublings / span

@@ -143,17 +143,34 @@ class Level:
 class LocalLevel(Level):
     """The span of all the local functions, as they are now."""
 
-    reach, room = 3, 12
+    reach, room = 5, 12
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
-        self.version = basis.version
+        self.version, self._matrices = (
+            basis.version,
+            WeakKeyDictionary[FineMatrix, scipy.sparse.csr_array](),
+        )
+        self._gauges: tuple[scipy.sparse.csr_array, scipy.sparse.sparray] | None = None
         self.whole = Directions.of(
             basis, scipy.sparse.eye_array(basis.size, format="csr")[:, basis.is_free]
         )
 
+    def _sparse(self, fine: FineMatrix) -> scipy.sparse.csr_array:
+        if fine not in self._matrices:
+            self._matrices[fine] = self.basis.projection(fine).sparse()
+        return self._matrices[fine]
+
     def factor(self, terms: list[Multiple]) -> Solve:
-        whole, matrix = self.whole, self.whole.combined(terms)
+        whole, free = self.whole, np.flatnonzero(self.basis.is_free)
+        sparse = (
+            factor * self._sparse(fine)
+            for factor, fine in sorted(terms, key=lambda t: t.of.entries.nnz)
+        )
+        share = sum(sparse, scipy.sparse.csr_array((self.basis.size, self.basis.size)))
+        matrix = whole.layout.matrix(
+            share if len(free) == self.basis.size else share[free][:, free]
+        )
         is_symmetric = all(fine.is_symmetric for _, fine in terms)
         solver = LinearSolver(
             matrix, None, direct_defaults(matrix, "cholesky" if is_symmetric else "lu", 2)
@@ -173,7 +190,9 @@ class LocalLevel(Level):
         return np.einsum("ij,ij->j", loads, functions)
 
     def readings(self, gauges: scipy.sparse.csr_array, functions: np.ndarray) -> np.ndarray:
-        return (self.basis.sparse_moments(gauges).T @ functions).T
+        if self._gauges is None or self._gauges[0] is not gauges:
+            self._gauges = gauges, self.basis.sparse_moments(gauges).T
+        return (self._gauges[1] @ functions).T
 
 
 class FineLevel(Level):

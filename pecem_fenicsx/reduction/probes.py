@@ -47,13 +47,22 @@ class Probes:
         self._rounds = 0
 
     def __call__(
-        self, level: Level, directions: Directions, trajectory: np.ndarray, count: int = 0
-    ) -> tuple[np.ndarray, float]:
-        """About so many probes, each as large in the target's metric as it counts, and their size."""
-        draws = max(math.ceil(max(count, _FEWEST) / (2 * len(self._taus))), 1)
-        taus = np.repeat(self._taus, 2 * draws)
-        is_smooth = np.arange(len(taus)) // draws % 2 == 1
-        weights, found, size = self._weights(taus, is_smooth), [], 0.0
+        self,
+        level: Level,
+        directions: Directions,
+        trajectory: np.ndarray,
+        draws: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Probes of each kind, and the size of the error that each kind shows.
+
+        A kind is a time scale and a norm, energy or L2. By default there are a few of each kind.
+        Together, those of a kind are as long in the target's metric as that size.
+        """
+        if draws is None:
+            draws = np.full(2 * len(self._taus), math.ceil(_FEWEST / (2 * len(self._taus))))
+        kinds = np.repeat(np.arange(len(draws)), draws)
+        taus, is_smooth = self._taus[kinds // 2], kinds % 2 == 1
+        weights, found, squares = self._weights(taus, is_smooth), [], np.zeros(len(draws))
         for regime in self._regimes(level):
             pencil, own = self._pencil(regime), weights * regime[:, None]
             pairs = self._stages.arguments(directions, trajectory, own)
@@ -63,10 +72,17 @@ class Probes:
                 probes[:, served] = solve(loads[:, served])
             level.solves += len(taus)
             sizes = self._rescale(level, pencil, probes, loads, taus, is_smooth)
-            size = math.hypot(size, np.sqrt(np.mean(sizes.reshape(-1, draws) ** 2, axis=1)).max())
-            probes /= math.sqrt(draws)
+            squares += np.bincount(kinds, sizes**2 / draws[kinds], len(draws))
+            probes /= np.sqrt(draws[kinds])
             found.append(probes)
-        return found[0] if len(found) == 1 else np.hstack(found), size
+        return found[0] if len(found) == 1 else np.hstack(found), np.sqrt(squares)
+
+    def allotted(self, sizes: np.ndarray, count: int) -> np.ndarray:
+        """So many draws, shared out among the kinds by the errors that they have shown."""
+        # Signs tell draws apart, and there are only as many as there are judged steps.
+        return np.minimum(
+            np.round(count * sizes**2 / (sizes**2).sum()), len(self._judged) + 1
+        ).astype(int)
 
     def _rescale(
         self,

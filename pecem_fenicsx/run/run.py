@@ -128,14 +128,15 @@ class Run:
         self.tol, self.record, self.account = (
             settings.tol or _DRIFT / PASS,
             Record(self.timeline),
-            Account(self.reductor, self.context, settings),
+            Account(self.reductor, self.context, settings.outlook),
         )
-        is_patient = settings.every_step or not self.full.equations.is_separable
-        self.length = (
-            _SHORT_WINDOW if is_patient else _FIRST_WINDOW if learnt is None else learnt.length
-        )
+        equations = self.full.equations
+        switches = not all(term.is_steady for term in equations.operators)
+        # Where repeating a window is dear, the space learns most from a short one.
+        self.length = (learnt.length if learnt else _FIRST_WINDOW) if switches else _LONGEST_WINDOW
+        if settings.every_step or not equations.is_separable:
+            self.length = _SHORT_WINDOW
         # A budget must balance, and an operator that switches would make the split choose anew.
-        switches = not all(term.is_steady for term in self.full.equations.operators)
         self.splits = not (self.observers.traces or switches) and (learnt is None or learnt.splits)
         self.ended: Window | None = None
         self.split: Split | None = None
@@ -201,6 +202,8 @@ class Run:
                 self.length = min(4 * self.length, _LONGEST_WINDOW)
             if window.failure is not None and not self._cure(window):
                 self.ended = window
+            elif self._may_step_fine and self.account.is_too_dear:
+                self._go_fine()
 
     @property
     def model(self) -> Reductor | FullModel:
@@ -303,7 +306,7 @@ class Run:
             if is_due(self.record.steps + taken, window.end.time):
                 return True
             if taken < length and taken * (1 + len(window.end.inner)) < max(most_stages, 2):
-                return False
+                return self._may_step_fine and self.account.is_running_up
             # The last state is judged, and the moments after a jump ask most of a space.
             breaks = np.flatnonzero(
                 np.isin([state.time for state in window.states], self.timeline.breaks)
@@ -348,7 +351,9 @@ class Run:
                 self.observers,
                 self.record.watched(settings.every_step),
             )
-            estimate, kept = model.estimate(window, target, before, aim), window
+            estimate, kept = replace(Estimate.clean(target), is_sure=False), window
+            if not (self._may_step_fine and self.account.cannot_pay):
+                estimate = model.estimate(window, target, before, aim)
         if settings.chooses_steps and (estimate.within(4 * self.tol) or not settings.may_lag_less):
             with self.watch.stage("steps"):
                 kept = halved(window, model.project(), settings.scheme, before.state)

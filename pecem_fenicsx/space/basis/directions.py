@@ -1,6 +1,6 @@
 """R = Q C: the directions, among all the local functions, in which an equation is solved."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -109,19 +109,27 @@ class Directions:
         """R^T A R for a sum of matrices."""
         return combine((factor, self.matrix(fine)) for factor, fine in terms)
 
+    def _projector(self, metric: Metric, among: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From the products with a metric of some columns to their nearest coefficients."""
+        chosen = among[self.layout.own]
+        solver = LinearSolver(self.combined(metric).on(chosen)) if among.any() else None
+
+        def coefficients(images: np.ndarray) -> np.ndarray:
+            x = np.zeros((len(chosen), images.shape[1]))
+            if solver is not None:
+                x[chosen] = solver.rows(np.ascontiguousarray(self.contract(images)[chosen].T)).T
+            return x
+
+        return coefficients
+
     def nearest(
         self, vectors: np.ndarray, metric: Metric, among: np.ndarray | None = None
     ) -> np.ndarray:
         """The coefficients of the best approximation to each column, by some directions or all."""
-        chosen = (np.ones(self.size, bool) if among is None else among)[self.layout.own]
-        x = np.zeros((len(chosen), vectors.shape[1]))
-        if self.size and (among is None or among.any()):
-            solver = LinearSolver(self.combined(metric).on(chosen))
-            # The paper's functions are far from orthogonal, and a second pass wins the digits back.
-            for _ in range(2):
-                loads = self.contract(applied(self.basis, metric, vectors - self.expand(x)))
-                x[chosen] += solver.rows(np.ascontiguousarray(loads[chosen].T)).T
-        return x
+        project = self._projector(metric, np.ones(self.size, bool) if among is None else among)
+        x = project(applied(self.basis, metric, vectors))
+        # The paper's functions are far from orthogonal, and a second pass wins the digits back.
+        return x + project(applied(self.basis, metric, vectors - self.expand(x)))
 
     def remainders(self, vectors: np.ndarray, metric: Metric) -> np.ndarray:
         """What the free directions leave of each column."""
@@ -136,8 +144,16 @@ class Directions:
         basis, grown = self.basis, self
         fields = basis.parts.field[basis.part_of]
         for number in np.unique(basis.parts.field):
-            rest = grown.remainders(basis.padded(vectors) * (fields == number)[:, None], metric)
-            squares, axes = np.linalg.eigh(rest.T @ applied(basis, metric, rest))
+            rest = basis.padded(vectors) * (fields == number)[:, None]
+            project, images = grown._projector(metric, ~grown.fixed), applied(basis, metric, rest)
+            is_delicate = cut**2 < 1e-8 * np.vdot(rest, images)
+            for _ in range(2 * is_delicate):
+                rest -= grown.expand(project(images))
+                images = applied(basis, metric, rest)
+            rest -= grown.expand(project(images))
+            # What has just been taken off is orthogonal to the rest, so the images still serve.
+            gram = rest.T @ images
+            squares, axes = np.linalg.eigh((gram + gram.T) / 2)
             kept = squares > max(cut**2, 1e-10 * squares.max(initial=0))
             grown = grown.with_columns(rest @ (axes[:, kept] / np.sqrt(squares[kept])))
         return grown

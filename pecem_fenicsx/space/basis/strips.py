@@ -89,8 +89,8 @@ class LocalRows:
     def restrict_sparse(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """Q^T B, for many loads that each reach few parts."""
         blocks = []
-        for part, rows in self.rows.items():
-            own = loads[rows]
+        for part in np.unique(self.of_row[np.flatnonzero(np.diff(loads.indptr))]).tolist():
+            own = loads[rows := self.rows[part]]
             reached, places = np.unique(own.indices, return_inverse=True)
             own = scipy.sparse.csr_array((own.data, places, own.indptr), (len(rows), len(reached)))
             blocks.append((self.columns[part], reached, (own.T @ self.vectors[part]).T))
