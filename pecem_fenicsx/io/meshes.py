@@ -127,6 +127,11 @@ def read_reservoir(
     arrays = {name: array.ravel()[rock.origin] for name, array in rock.properties.items()}
     fields = _cell_functions(mesh, arrays)
     kappa = ufl.diag(ufl.as_vector([fields[f"PERM{axis}"] for axis in "XYZ"]))
+    if rock.directions is not None:
+        directions = fem.Function(fem.functionspace(mesh, ("DG", 0, (3, 3))))
+        dofs = directions.function_space.dofmap.list.ravel()
+        directions.x.array.reshape(-1, 3, 3)[dofs] = rock.directions.reshape(-1, 3, 3)[origin]
+        kappa = directions * kappa * directions.T
     return Reservoir(mesh, kappa, fields.get("PORO"))
 
 

@@ -75,11 +75,9 @@ def test_each_cell_gets_its_conductivity(tmp_path, storage):
 
 
 def test_the_mesh_keeps_the_volume_and_the_order_of_the_cells(tmp_path):
-    with pytest.warns(pecem.PecemWarning, match="layers dip"):
-        rock = pecem.read_reservoir(written(simulation(tmp_path, k33=0.1, k33overk=True)))
+    rock = pecem.read_reservoir(written(simulation(tmp_path, k33=0.1, k33overk=True)))
     assert integral(rock, 1) == pytest.approx((K[::-1] * DELR * DELC[:, None])[ACTIVE].sum())
-    for axis, values in enumerate([K, K, K / 10]):
-        assert np.allclose(rock.kappa[axis, axis].x.array, rock.cell_field(values).x.array)
+    assert integral(rock, abs(rock.kappa[0, 0] - rock.cell_field(K))) < 1e-9
 
 
 @pytest.mark.parametrize("angle", [0, 90, -33])
@@ -91,20 +89,35 @@ def test_the_grid_lies_where_flopy_puts_it(tmp_path, angle):
 
 
 @pytest.mark.parametrize(
-    ("dis", "angles", "expected"),
-    [({"angrot": 90}, {}, [2, 1, 3]), ({}, {"angle1": 90, "angle2": 90}, [2, 3, 1])],
+    ("dis", "angles", "axis", "direction"),
+    [
+        ({"angrot": 30}, {}, 0, [3**0.5, 1, 0]),
+        ({"angrot": 10}, {"angle1": 20}, 1, [-1, 3**0.5, 0]),
+        ({}, {"angle1": 90, "angle2": 30}, 0, [0, 3**0.5, -1]),
+        ({}, {"angle1": 0, "angle2": 0, "angle3": 30}, 1, [0, 3**0.5, 1]),
+    ],
 )
-def test_quarter_turns_swap_the_conductivities(tmp_path, dis, angles, expected):
-    model = read_model(written(simulation(tmp_path, dis, k=1, k22=2, k33=3, **angles)))
-    assert np.allclose(model.permeability[:, ACTIVE].T, expected)
+def test_angles_turn_the_tensor(tmp_path, dis, angles, axis, direction):
+    level = {"top": 0, "botm": -np.ones(K.shape).cumsum(axis=0), **dis}
+    rock = pecem.read_reservoir(written(simulation(tmp_path, level, k=1, k22=2, k33=3, **angles)))
+    tensor = fem.Expression(rock.kappa, np.full((1, 3), 0.5)).eval(rock.mesh, np.zeros(1, "i4"))
+    assert np.allclose(tensor.reshape(3, 3) @ direction, (1 + axis) * np.array(direction))
+
+
+def test_water_follows_a_dipping_layer(tmp_path):
+    top = np.tile(np.arange(5.0), (4, 1))
+    dis = {"delr": 10, "delc": 5, "top": top, "botm": top[None] - 2, "idomain": 1}
+    rock = pecem.read_reservoir(written(simulation(tmp_path, dis, k=3, k33=1e-3)))
+    rate = steady_rate(rock, lambda p: p[0] < 1e-9, lambda p: p[0] > 50 - 1e-9)
+    assert rate == pytest.approx(3 * 2 * 20 / 50)
 
 
 def test_what_is_left_out_is_told(tmp_path):
-    sim = simulation(tmp_path, {"angrot": 30}, k22=K / 2, icelltype=1)
+    sim = simulation(tmp_path, k22=K / 2, icelltype=1)
     flopy.mf6.ModflowGwfhfb(sim.get_model(), stress_period_data=[[(1, 1, 1), (1, 1, 2), 0.1]])
     flopy.mf6.ModflowUtltvk(sim.get_model().npf, perioddata={0: [[(1, 1, 1), "K", 5.0]]})
     model = read_model(written(sim))
-    for word, note in zip(("ICELLTYPE", "HFB6", "TVK6", "dip", "ANGROT"), model.notes, strict=True):
+    for word, note in zip(("ICELLTYPE", "HFB6", "TVK6"), model.notes, strict=True):
         assert word in note
     assert np.allclose(model.permeability[1, ACTIVE], K[ACTIVE] / 2)
 
@@ -146,7 +159,6 @@ def test_what_modflow_reads_and_flopy_alone_would_not(tmp_path, k, factor, encod
         ("K\nINTERNAL\n99999999*1", "DIS6", "above the limit"),
         ("K\nOPEN/CLOSE lost.txt", "DIS6", r"lost\.txt does not exist"),
         ("K\nOPEN/CLOSE in/k.txt (BINARY)", "DIS6", "FloPy cannot read K"),
-        ("K\nCONSTANT 1\nK22\nCONSTANT 2\nANGLE1\nCONSTANT 30", "DIS6", "off the axes"),
     ],
 )
 def test_refusals(tmp_path, k, grid, message):
@@ -190,7 +202,8 @@ def aquifer(folder, n):
     j, i = np.indices(x.shape)
     window = (bed == 1) & (abs(i - n - 0.5) < n / 4) & (j < n / 2)
     domain = np.where(window, -1, 1) * ~((abs(i - n / 2 - 0.5) < n / 4) & (j >= 3 * n / 4))
-    thickness, top = (4 + bed + y / 50) / (n // 4), 50 + x / 100
+    thickness = np.where(window, 0, 4 + np.sin(x / 40 + bed) + y / 50) / (n // 4)
+    top = 50 + x / 100 + np.cos(y / 30)
     dis = {"delr": widths, "delc": heights, "top": top, "idomain": domain}
     dis |= {"botm": top - thickness.cumsum(axis=0), "xorigin": 1000.0, "yorigin": 2000.0}
     k = np.choose(bed, [10, 0.5, 10]) * np.exp(np.where(bed, 1, -1) * (x - 100) / 50 + y / 100)

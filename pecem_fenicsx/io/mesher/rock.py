@@ -21,6 +21,7 @@ class Rock(NamedTuple):
         origin: The flat index of the model's cell that holds each.
         properties: PERMX, PERMY, PERMZ and perhaps PORO, as arrays of the model.
         reversed_axes: As in the model.
+        directions: As in the model.
     """
 
     kind: str
@@ -29,6 +30,7 @@ class Rock(NamedTuple):
     origin: np.ndarray
     properties: dict[str, np.ndarray]
     reversed_axes: tuple[int, ...]
+    directions: np.ndarray | None
 
 
 def mesh_model(model: Model) -> Rock:
@@ -46,7 +48,7 @@ def mesh_model(model: Model) -> Rock:
     properties = dict(zip(("PERMX", "PERMY", "PERMZ"), model.permeability, strict=True))
     if model.porosity is not None:
         properties["PORO"] = model.porosity
-    return Rock(kind, points, cells, origin, properties, model.reversed_axes)
+    return Rock(kind, points, cells, origin, properties, model.reversed_axes, model.directions)
 
 
 def _cells(model: Model) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:

@@ -67,6 +67,8 @@ class Model:
         porosity: None if the model has none.
         bridged: Inactive cells through which the active ones above and below exchange fluid.
         walls: The cells' sealed faces, indexed [axis K, J or I, near or far side, k, j, i].
+        directions: If given, the permeability acts along the columns of these matrices, which are
+            indexed [k, j, i, coordinate, axis], and not along x, y and z.
         reversed_axes: The axes along which the arrays given to `Reservoir.cell_field` run against
             those here.
         notes: What the user must be warned of, as sentences without their full stop.
@@ -78,6 +80,7 @@ class Model:
     porosity: np.ndarray | None = None
     bridged: np.ndarray | None = None
     walls: np.ndarray | None = None
+    directions: np.ndarray | None = None
     reversed_axes: tuple[int, ...] = ()
     notes: list[str] = field(default_factory=list)
 

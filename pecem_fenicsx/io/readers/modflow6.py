@@ -10,10 +10,8 @@ from .cornerpoint import Grid, Model, layered_grid
 from .modflow6_packages import read_packages
 from .source import Source
 
-# The share of a conductivity that rounding may leave off the diagonal.
-_ROUNDING = 1e-9
-# The share of the flow along the layers that their dip may cost without a warning.
-_MOST_LOST = 0.01
+# Directions this close to the axes differ from them by rounding.
+_ROUNDING = 1e-12
 
 
 def read_model(path: Path) -> Model:
@@ -30,31 +28,20 @@ def read_model(path: Path) -> Model:
     if "TVK6" in packages:
         notes.append("its changes of conductivity in time (TVK6) are left out")
 
-    grid, tensors = _grid(path, given, active), _tensors(path, given, active)
-    _require(
-        path,
-        _is_diagonal(tensors),
+    grid, turn = _grid(path, given, active), _turns(np.array([given.get("angrot", 0), 0, 0]))
+    directions = turn @ _along_layers(grid)
+    if {"angle1", "angle2", "angle3"} & given.keys():
+        angles = [given.get(f"angle{n}", 0 * active)[active] for n in (1, 2, 3)]
+        directions[active] = directions[active] @ _turns(np.transpose(angles))
+    origin = np.array([given.get("xorigin", 0), given.get("yorigin", 0), 0])
+    return Model(
+        grid._replace(pillars=origin + grid.pillars @ turn.T),
         active,
-        "ANGLE1, ANGLE2 or ANGLE3 turns K off the axes",
-        "Such a tensor is not read; remove the angles, and turn kappa in UFL.",
+        _conductivity(path, given, active),
+        bridged=domain < 0,
+        directions=directions if np.abs(directions[active] - np.eye(3)).max() > _ROUNDING else None,
+        notes=notes,
     )
-    if (lost := _lost_to_dip(grid, active, tensors)) > _MOST_LOST:
-        notes.append(
-            "its layers dip, and kappa holds K along the level, where MODFLOW holds it along the "
-            f"layers. They may carry {lost:.0%} less here; tilt kappa in UFL to follow them"
-        )
-    turn = Rotation.from_euler("z", float(given.get("angrot", 0)), degrees=True).as_matrix()
-    if _is_diagonal(on_map := turn @ tensors @ turn.T).all():
-        origin = np.array([given.get("xorigin", 0), given.get("yorigin", 0), 0])
-        grid, tensors = grid._replace(pillars=origin + grid.pillars @ turn.T), on_map
-    else:
-        notes.append(
-            "K22 differs from K, so ANGROT, XORIGIN and YORIGIN are not applied: x and y run along "
-            "the rows and columns, from the lower left corner"
-        )
-    conductivity = np.zeros((3, *active.shape))
-    conductivity[:, active] = tensors.diagonal(axis1=1, axis2=2).T
-    return Model(grid, active, conductivity, bridged=domain < 0, notes=notes)
 
 
 def _grid(path: Path, given: dict[str, np.ndarray], active: np.ndarray) -> Grid:
@@ -78,45 +65,30 @@ def _without_fillers(surfaces: np.ndarray, active: np.ndarray) -> np.ndarray:
     return np.where(real, surfaces, np.fmax(np.fmin(surfaces, below), above))
 
 
-def _tensors(path: Path, given: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
-    """Return each active cell's conductivity on the unturned grid: east, north and up."""
-    principal: list[np.ndarray] = []
-    for name in "k", "k22", "k33":
+def _conductivity(path: Path, given: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
+    principal = np.zeros((3, *active.shape))
+    for axis, name in enumerate(("k", "k22", "k33")):
         values = given.get(name, given["k"])[active]
         if name in given and f"{name}overk" in given:
-            values = values * principal[0]
+            values = values * principal[0, active]
         valid = np.isfinite(values) & (values >= 0)
         _require(path, valid, active, f"{name.upper()} is negative or not finite", "Correct it.")
-        principal.append(values)
-    tensors = np.transpose(principal)[..., None] * np.eye(3)
-    if not {"angle1", "angle2", "angle3"} & given.keys():
-        return tensors
-    angles = np.transpose([given.get(f"angle{n}", 0 * active)[active] for n in (1, 2, 3)])
-    turns = Rotation.from_euler("ZYX", angles * [1, -1, -1], degrees=True).as_matrix()
-    return turns @ tensors @ turns.mT
+        principal[axis, active] = values
+    return principal
 
 
-def _slopes(grid: Grid) -> np.ndarray:
-    """Return the rise in depth of each cell's middle along x and y, indexed [k, j, i, axis]."""
+def _along_layers(grid: Grid) -> np.ndarray:
+    """Return each cell's shear: MODFLOW lets water follow a layer as if it were level."""
     middles = (grid.depths[..., :4] + grid.depths[..., 4:]) / 2
-    dx, dy = np.diff(grid.pillars[0, :, 0, 0]), np.diff(grid.pillars[:, 0, 0, 1])[:, None]
-    return np.stack([middles @ [-1, 1, -1, 1] / dx, middles @ [-1, -1, 1, 1] / dy], axis=-1) / 2
+    shears = np.tile(np.eye(3), (*middles.shape[:3], 1, 1))
+    shears[..., 2, 0] = middles @ [-1, 1, -1, 1] / (2 * np.diff(grid.pillars[..., 0, 0])[1:])
+    shears[..., 2, 1] = middles @ [-1, -1, 1, 1] / (2 * np.diff(grid.pillars[:, 1:, 0, 1], axis=0))
+    return shears
 
 
-def _lost_to_dip(grid: Grid, active: np.ndarray, tensors: np.ndarray) -> float:
-    """Return the share of the transmissivity that is lost, because flow along a dip meets K33."""
-    principal = tensors.diagonal(axis1=1, axis2=2)
-    level, upright = principal[:, :2], principal[:, 2:]
-    climbing = level * _slopes(grid)[active] ** 2
-    lost = np.divide(climbing, climbing + upright, out=0 * climbing, where=climbing > 0)
-    weights = level * grid.volumes()[active, None]
-    return float(((weights * lost).sum(axis=0) / np.fmax(weights.sum(axis=0), 1e-300)).max())
-
-
-def _is_diagonal(tensors: np.ndarray) -> np.ndarray:
-    roots = np.sqrt(tensors.diagonal(axis1=1, axis2=2).clip(0))
-    limits = _ROUNDING * roots[:, None] * roots[..., None]
-    return (np.abs(np.triu(tensors, 1)) <= limits).all(axis=(1, 2))
+def _turns(angles: np.ndarray) -> np.ndarray:
+    """Return the rotations by ANGLE1, ANGLE2 and ANGLE3, for a z that points down."""
+    return Rotation.from_euler("ZYX", angles, degrees=True).as_matrix()
 
 
 def _require(path: Path, valid: np.ndarray, active: np.ndarray, fault: str, remedy: str) -> None:
