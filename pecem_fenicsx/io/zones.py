@@ -37,7 +37,7 @@ def zone_field(
         require(comm, ours, "A function of labels must be a DG0 function on this mesh.")
     else:
         # A zone that no cell's midpoint falls in keeps its place among the values.
-        laid, count = cell_field(mesh, labels), int(np.max(labels)) + 1
+        laid, count = cell_field(mesh, labels), int(np.asarray(labels).max()) + 1
     of_cell = laid.x.array[dofs]
     whole = (of_cell == np.round(of_cell)) & (of_cell >= -1)
     require(comm, whole.all(), "labels must be whole numbers from 0 on, or -1 for no zone.")

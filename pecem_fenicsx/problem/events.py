@@ -45,7 +45,7 @@ class Events:
         self._ranges = np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(axis=0) + 1e-300
         self._signals = signals / self._ranges
         listed = np.diff(timeline.breaks.searchsorted(self._times[::2])) > 0
-        found = [self._jump_within(first) for first in 2 * np.flatnonzero(~listed)]
+        found = [self._jump_within(first) for first in (2 * np.flatnonzero(~listed)).tolist()]
         jumps = [time for time in found if time is not None]
         self.timeline = replace(timeline, breaks=np.union1d(timeline.breaks, jumps))
 
@@ -56,7 +56,7 @@ class Events:
         return np.nan_to_num(read, posinf=0, neginf=0)
 
     def _signals_of(self, item: Input) -> np.ndarray:
-        """A few values as they are. Many give sums with uneven weights, which a move changes too."""
+        """A few values as they are. Many give sums with uneven weights, which any move changes."""
         values, is_shared = values_of(item).ravel(), hasattr(item, "value")
         if is_shared and len(values) <= _SIGNALS:
             return values.copy()

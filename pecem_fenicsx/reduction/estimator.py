@@ -117,7 +117,7 @@ class Estimator:
         return estimate
 
     def as_modes(self, directions: Directions) -> Directions:
-        """The same span in the eigenvectors of a problem whose matrices are symmetric and constant."""
+        """The same span in the eigenvectors of a problem with symmetric, constant matrices."""
         terms, equations = self._full.terms, self._full.equations
         matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
         is_constant = equations.is_affine and equations.has_constant_jacobian()

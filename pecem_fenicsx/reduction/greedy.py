@@ -142,7 +142,7 @@ class Greedy:
     def _within_basis(
         self, task: Task, directions: Directions, expected: float
     ) -> tuple[Correction, np.ndarray]:
-        """Grow W until it leaves little beside what Q is expected to. Also gives the run's errors."""
+        """Grow W until it leaves little more than Q should. Also gives the run's errors."""
         target, count = task.target, 0
         for left in range(_MOST_ROUNDS, -1, -1):
             start = directions.nearest(self.basis.padded(task.start)[:, None], target.metric)[:, 0]

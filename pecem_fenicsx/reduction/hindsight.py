@@ -32,7 +32,7 @@ def in_hindsight(
 
     Args:
         reductor: One whose basis holds the marks.
-        marks: The start and some later steps, in Q. Between them, the residual is taken to be linear.
+        marks: The start and some later steps, in Q. The residual is taken as linear between them.
         step_times: The times of all steps.
         saves: The times that matter.
         error: That of the start, in Q.

@@ -52,7 +52,7 @@ class Pencil(NamedTuple):
 
 
 def outline(terms: list[Multiple], basis: Basis) -> np.ndarray:
-    """How stiff a matrix is at each owned dof, for the roughest function and for a block's smoothest."""
+    """A matrix's stiffness at each owned dof, for the roughest and a block's smoothest function."""
     dofs = basis.parts.dofs
     total = np.zeros((dofs.owned, 2))
     for factor, matrix in terms:
@@ -105,7 +105,7 @@ class Level:
                 continue
             ours = outline(pencil.at(kept.tau), self.basis)
             apart = ((ours > NEAR * kept.outline) | (kept.outline > NEAR * ours)).any(axis=1)
-            # A derivative differs from any other at some point, such as where the flow stands still.
+            # A derivative differs from any other somewhere, such as where the flow stands still.
             if dofs.comm.allreduce(int(apart.sum())) <= pencil.moves * dofs.total / 100:
                 self._kept.append(self._kept.pop(place))
                 return kept

@@ -174,7 +174,7 @@ class Linearisation:
                 self._stages.sampled.append(Summand(mass, np.append(hat[0], hat), 0 * hat))
 
     def improve(self, found: Correction) -> bool:
-        """Add nodes where the derivatives are off along the error. Returns whether there were any."""
+        """Add nodes where the derivatives are off along the error. Says if there were any."""
         if not any(self._parts) or not self.is_good or found.directions.fixed.all():
             return False
         judged, errors = self._path.ends[self._target.steps], found.errors.max(axis=1)

@@ -182,9 +182,8 @@ class Probes:
             Multiple(float(weights[regime].mean()), m) for m, _, weights in stages.sampled
         ]
         mass = [Multiple(float(weights[1:][regime].mean()), m) for m, weights, _ in stages.summands]
-        return Pencil(
-            *([t for t in terms if t.factor] for terms in (stiffness, mass)), bool(stages.sampled)
-        )
+        stiffness, mass = ([t for t in terms if t.factor] for terms in (stiffness, mass))
+        return Pencil(stiffness, mass, bool(stages.sampled))
 
 
 def _sign(matrix: FineMatrix) -> float:

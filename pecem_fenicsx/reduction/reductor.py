@@ -33,7 +33,7 @@ from .target import Target
 
 # Past so many directions beside the paper's, all the local functions are quicker to step.
 _FEW = 300
-# Shares of the tolerance: the error that is worth a direction, and what a rule aims at and may miss.
+# Shares of the tolerance: the error worth a direction, and what a rule aims at and may miss.
 _WORTH_A_DIRECTION, _RULE_AIM, _RULE_LIMIT = 1 / 40, 1 / 300, 1 / 10
 _SAMPLES = 8
 
@@ -57,12 +57,12 @@ class Knowledge:
     absorbed: int = 0
 
     def added(self, space: MultiscaleSpace) -> tuple[np.ndarray, np.ndarray]:
-        """The lifts, and the other directions that are not those of the space, while they are few."""
+        """The lifts, and the other directions that the space lacks, while they are few."""
         own, first = self.directions, space.dim * self.has_paper
         if not own.are_few and not self.has_paper:
             return own.lifts(), own.lifts()[:, :0]
         learnt = own.C[:, first + np.flatnonzero(~own.fixed[first:])]
-        return own.lifts(), learnt if own.are_few else learnt.toarray()
+        return own.lifts(), learnt if isinstance(learnt, np.ndarray) else learnt.toarray()
 
     def beside(self, space: MultiscaleSpace) -> Directions:
         """The functions of a space, and then those."""
@@ -108,6 +108,10 @@ class Reductor:
         keeps_paper: Whether they must, however many they become.
     """
 
+    has_paper: bool
+    greedy: Greedy
+    estimator: Estimator
+
     def __init__(
         self,
         full: FullModel,
@@ -147,7 +151,7 @@ class Reductor:
         return self._integrators
 
     def estimate(self, window: Window, target: Target, before: Position, aim: float) -> Estimate:
-        """The error in space of a window from a position; without control, that of the rule alone."""
+        """The error in space of a window from a position; without control, the rule's alone."""
         if self._settings.tol is not None:
             return self.estimator(window, self.directions, target, before.error(), aim)
         estimate, states = Estimate.clean(target), window.states
@@ -164,9 +168,7 @@ class Reductor:
         steps = np.unique(np.linspace(len(window.states) - 1, 0, 6 * _SAMPLES).round()).astype(int)
         steps = np.union1d(steps, target.steps[:: len(target.steps) // (6 * _SAMPLES) + 1])
         weights = target.emphasis.max(axis=1)[target.steps.searchsorted(steps)].clip(max=1e6)
-        errors = (
-            None if found is None else np.column_stack([estimate.after(step) for step in steps])
-        )
+        errors = None if found is None else np.array([estimate.after(step) for step in steps]).T
         if found is not None and self.full.equations.is_affine:
             self._step_instead(found.directions, target)
         elif found is not None and errors is not None:
@@ -197,7 +199,7 @@ class Reductor:
         return before
 
     def _step_instead(self, checked: Directions, target: Target) -> None:
-        """The directions that solved an affine problem, behind the paper's if a scheme splits those."""
+        """The directions that solved an affine problem, behind the paper's if those are split."""
         is_few = checked.are_few and (checked.size <= _FEW or self.keeps_paper)
         if (
             self.has_paper
@@ -250,7 +252,7 @@ class Reductor:
         return replace(position, state=state, frame=self.frame, error=lambda: error, lead=lead)
 
     def first_position(self, time: float) -> Position:
-        """The initial state: exact or, as printed, its L2 projection, with the rest as its error."""
+        """The initial state: exact or, as printed, its L2 projection, whose error is the rest."""
         start, terms = self._invariants[0], self.full.terms
         if self._settings.adds_functions:
             return Position(State.at_rest(self._coefficients(start), time), self.frame)

@@ -115,8 +115,8 @@ def chosen_scheme(scheme: object, problem: Problem, space: Space, timeline: Time
         )
     if not (scheme.is_implicit or linear):
         raise InputError(
-            f"{name} cannot take a storage that is not linear in u, or that leaves an equation with "
-            "no time derivative. Use BackwardEuler() or SDIRK2(), or leave the scheme out."
+            f"{name} cannot take a storage that is not linear in u, or that leaves an equation "
+            "with no time derivative. Use BackwardEuler() or SDIRK2(), or leave the scheme out."
         )
     if not scheme.is_implicit and timeline.dt is None:
         raise InputError(f"{name} cannot choose its steps. Pass dt, or leave the scheme out.")

@@ -75,7 +75,7 @@ def holding(
 
 
 def spanning(directions: Directions, functions: np.ndarray, metric: Metric) -> Directions:
-    """With what it takes to span some columns that vanish on the Dirichlet dofs, to a few digits."""
+    """With what spans some columns that vanish on the Dirichlet dofs, to a few digits."""
     functions = directions.basis.padded(functions)
     sizes = np.sqrt(np.abs(np.vecdot(functions.T, applied(directions.basis, metric, functions).T)))
     return (

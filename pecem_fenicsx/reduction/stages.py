@@ -1,6 +1,6 @@
 """The stages of a window as linear equations on the fine mesh:
 
-    (M_i y_i - Z_i) / length_i + J_i y_i + b_i = 0,    with Z_i made of the earlier M y as in `Stage`.
+    (M_i y_i - Z_i) / length_i + J_i y_i + b_i = 0,    with Z_i made of earlier M y as in `Stage`.
 
 For an affine problem these are its own equations, and y is the fine solution. For any other they
 are the error equation: M_i and J_i are derivatives, b_i is the run's residual and y its error.

@@ -48,7 +48,7 @@ class Account:
 
     def _spent_on_checks(self, reductor: Reductor) -> float:
         fine, assembled = reductor.greedy.fine, reductor.estimator.assembled
-        # The local functions are learnt, projected and factored about once for each round of solves.
+        # The local functions are learnt, projected and factored about once a round of solves.
         local = 20 * reductor.basis.size**2 / (_OPERATIONS * reductor.full.dofs.total)
         return (
             fine.solves * (2 + local) + _FACTORS * fine.factorisations + assembled @ [1, _JACOBIAN]
@@ -82,7 +82,7 @@ class Account:
 
     @property
     def cannot_pay(self) -> bool:
-        """Whether it runs up although its check, which would assemble every stage, is yet to come."""
+        """Whether it runs up before its check, which would assemble every stage."""
         return not self._is_separable and self.is_running_up
 
     def charge(self, window: Window) -> None:

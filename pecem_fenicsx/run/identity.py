@@ -148,7 +148,8 @@ class Identity:
         differs = (np.abs(stored - ours["data"])[..., 0] > 1e-10 * stored[..., 1]).any(axis=1)
         if differs.any():
             raise self._refusal(
-                f"belongs to another problem: its data differ at t = {self._read[differs.argmax()]:g}"
+                "belongs to another problem: its data differ "
+                f"at t = {self._read[differs.argmax()]:g}"
             )
 
     def _refuse_other_gauges(self) -> None:

@@ -113,9 +113,14 @@ class _Integral(_Observer):
         functions = [
             item
             for item in form.coefficients()
-            if item is not self._u and may_change
-            and (problem.changing is None or hasattr(item, "value") or any(item is f for f in problem.changing))
-        ]  # fmt: skip
+            if item is not self._u
+            and may_change
+            and (
+                problem.changing is None
+                or hasattr(item, "value")
+                or any(item is f for f in problem.changing)
+            )
+        ]
         self._inputs = [*form.constants(), *functions]
 
     def of_field(self, u: fem.Function) -> np.ndarray:
@@ -204,7 +209,8 @@ class Observers:
         for name, what in (observe or {}).items():
             if not isinstance(name, str) or name in _COLUMNS:
                 raise InputError(
-                    f"The names in observe must be text other than {', '.join(_COLUMNS)}, not {name!r}."
+                    f"The names in observe must be text other than {', '.join(_COLUMNS)}, "
+                    f"not {name!r}."
                 )
             if isinstance(what, ufl.classes.Expr):
                 raise InputError(f"observe[{name!r}] must be a point or a form: multiply it by dx.")

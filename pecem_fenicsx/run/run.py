@@ -116,15 +116,19 @@ class Run:
                 Context(settings.options, settings.iteration),
                 take_leftovers(self.space),
             )
-            products = self.space and self.space.products
+            products = self.space.products if self.space else None
             self.full = FullModel(
-                self.clock, self.context, offset, products, leftovers and leftovers.assembled
+                self.clock,
+                self.context,
+                offset,
+                products,
+                leftovers.assembled if leftovers else None,
             )
             self.observers = Observers(observe, self.clock, self.full.dofs, settings.every_step)
-            known = learnt and learnt.knowledge
-            self.reductor = self.space and Reductor(
-                self.full, self.space, settings, known, leftovers, self.observers.traces
-            )
+            self.reductor: Reductor | None = None
+            if self.space is not None:
+                known, traces = learnt.knowledge if learnt else None, self.observers.traces
+                self.reductor = Reductor(self.full, self.space, settings, known, leftovers, traces)
         self.tol, self.record, self.account = (
             settings.tol or _DRIFT / PASS,
             Record(self.timeline),
@@ -225,7 +229,7 @@ class Run:
         """What it has to hand on."""
         threshold = self.pace.threshold / self.tol if isinstance(self.pace, ChosenSteps) else None
         return Learnt(
-            self.reductor and self.reductor.knowledge,
+            self.reductor.knowledge if self.reductor else None,
             threshold,
             self.splits,
             max(self.length, _FIRST_WINDOW),
@@ -265,7 +269,7 @@ class Run:
             self.record.marks = {self.record.steps: (self.position.state, self.position.frame)}
 
     def _scheme(self) -> Scheme:
-        """That of the next step. Under control, a split that may be promoted may be given up too."""
+        """That of the next step. Under control, a split that may be promoted may be given up."""
         settings, model = self.settings, self.model
         if settings.tol is None or not settings.may_lag_less:
             return settings.scheme
@@ -325,7 +329,7 @@ class Run:
             return march(steps, pace, self._scheme, start, until, is_full)
 
     def _estimate(self, window: Window, aim: float) -> tuple[Checked, Estimate | None]:
-        """The states to keep, with their errors. Chosen steps are taken again, each in two halves."""
+        """The states to keep, with their errors. Chosen steps are taken again, in halves."""
         model, before, settings = self.model, self.position, self.settings
         frame, taken = window.system.space.frame, len(window.states)
         is_sampled = isinstance(model, Reductor) and model.is_sampled
@@ -406,9 +410,8 @@ class Run:
 
     def _attempt(self, estimate: Estimate) -> Attempt:
         errors = estimate.worst, np.max(estimate.in_time), estimate.inherited
-        return Attempt(
-            *(float(error / self.tol) for error in errors), estimate.is_sure, estimate.is_hopeless
-        )
+        worst, in_time, inherited = (float(error / self.tol) for error in errors)
+        return Attempt(worst, in_time, inherited, estimate.is_sure, estimate.is_hopeless)
 
     def _apply(self, remedy: Remedy, window: Window, estimate: Estimate, aim: float) -> bool:
         """Make a change, and say whether it could be made."""
@@ -490,15 +493,15 @@ def _pacing(
     clock = Clock(problem, timeline.start, timeline.breaks.tolist())
     clock.survey(timeline.start + share * settings.outlook for share in (0.013, 0.29, 0.61, 1.0))
     pace: GivenSteps | ChosenSteps = GivenSteps(timeline)
-    if settings.tol is not None and timeline.dt is None:
+    if (tol := settings.tol) is not None and timeline.dt is None:
         if problem.is_unsteady:
             events = Events(clock, timeline)
             settings = replace(settings, timeline=events.timeline)
             clock.breaks = events.timeline.breaks.tolist()
         pace = ChosenSteps(
-            settings.timeline, events, settings.tol, settings.scheme.order, settings.every_step
+            settings.timeline, events, tol, settings.scheme.order, settings.every_step
         )
         if learnt is not None and learnt.threshold is not None:
-            pace.threshold = learnt.threshold * settings.tol
+            pace.threshold = learnt.threshold * tol
     clock.set(timeline.start, later=True)
     return settings, clock, pace

@@ -1,6 +1,7 @@
 """A run as an archive, and back; docs/output-formats.md describes the format."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -146,7 +147,7 @@ def _restore(
         )
     if reductor is not None:
         error = in_basis([header["error"]])[:, 0] if header["error"] else None
-        run.position = Position(**vars(run.position) | {"error": lambda: error})
+        run.position = replace(run.position, error=lambda: error)
         if header["version"] > 2:
             reductor.restore(
                 in_basis(header["lifts"]), in_basis(header["learnt"]), header["has_paper"]

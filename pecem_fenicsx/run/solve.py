@@ -98,7 +98,13 @@ def solve(
             None if stored else warmed_up(problem, space, settings)
         )
         run = Run(
-            problem, space, settings, observe, learnt, progress, stored and stored_offset(stored)
+            problem,
+            space,
+            settings,
+            observe,
+            learnt,
+            progress,
+            stored_offset(stored) if stored else None,
         )
         finish(run, Checkpoints(run, checkpoint, checkpoint_every, stored))
         solution = solution_of(run)

@@ -46,7 +46,7 @@ class Tables:
         self._groups.setdefault(basis, []).append(vector)
         return [list(self._groups).index(basis), len(self._groups[basis]) - 1]
 
-    def records(self) -> tuple[list[dict[str, object]], list[Record]]:
+    def records(self) -> tuple[list[dict[str, float]], list[Record]]:
         """The index's entry for each group that has been filed, and this rank's records."""
         groups, self._groups, index, records = self._groups, {}, [], []
         for number, (basis, vectors) in enumerate(groups.items()):
@@ -74,20 +74,21 @@ class Tables:
         if reductor is not None and about.get("local"):
             sources = stored_functions(archive, f"basis{suffix}", reductor.basis, self.dof_keys)
             return self._frame(reductor.basis.take_in(sources, count).toarray()), np.eye(count)
-        frame, keys = self._run.full.frame, self.dof_keys[: self._dofs.owned]
+        frame: Frame = self._run.full.frame
+        keys = self.dof_keys[: self._dofs.owned]
         if about.get("is_lift") is not None:
-            frame = self._whole_functions(archive, suffix, about)
-            keys = scramble(np.arange(frame.directions.size))
+            frame = whole = self._whole_functions(archive, suffix, about)
+            keys = scramble(np.arange(whole.directions.size))
         table = archive.table(f"unknowns{suffix}", (count,))
         return frame, look_up(self._dofs.comm, *table, keys)[0].T.copy()
 
     def _whole_functions(self, archive: Archive, suffix: str, about: dict) -> ProjectedFrame:
-        """Formats 1 and 2 add functions that cover the mesh to the paper's. They are cut up here."""
+        """Formats 1 and 2 add functions that cover the mesh to the paper's. They are cut up."""
         reductor = cast(Reductor, self._run.reductor)
         basis, count, paper = reductor.basis, len(about["is_lift"]), reductor.space.functions
         table = archive.table(f"functions{suffix}", (count + about.get("unused", 0),))
         added = basis.absorb(look_up(self._dofs.comm, *table, self._broken_keys)[0][:, :count])
-        C = paper.C if paper.are_few else paper.C.toarray()
+        C = paper.C if isinstance(paper.C, np.ndarray) else paper.C.toarray()
         frame = self._frame(np.hstack([basis.padded(C), added]))
         frame.directions.fixed[paper.size :] = about["is_lift"]
         return frame

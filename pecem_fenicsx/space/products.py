@@ -68,7 +68,7 @@ class Products:
 
     @cached_property
     def by_field(self) -> list[FineMatrix]:
-        """The energy of each field, the L2 product of each and, if there are several, all energy."""
+        """The energy of each field, the L2 product of each and, with several, all energy."""
         if len(self.slowest) == 1:
             return [self.energy, self.mass]
         supports = [np.flatnonzero(self.fields == number) for number in range(len(self.slowest))]

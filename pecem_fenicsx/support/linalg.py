@@ -151,7 +151,7 @@ class Matrix:
         return np.array([self @ x for x in vectors]).reshape(vectors.shape)
 
     def assign(self, other: "Matrix") -> None:
-        """Take the entries of a matrix of the same size. With the same pattern, factors keep theirs."""
+        """Take the entries of a matrix of its size. With the same pattern, factors keep theirs."""
         other, structure = (
             other.as_dense() if self.is_dense else other.as_sparse(),
             PETSc.Mat.Structure,
@@ -177,7 +177,7 @@ class Matrix:
 
 def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:
     """The sum of weighted matrices, as a new one."""
-    # A sum that starts with a dense matrix stays dense, and one that ends with the fullest is quick.
+    # A sum that starts with a dense matrix stays dense; one that ends with the fullest is quick.
     (weight, first), *others = sorted(
         terms, key=lambda term: (not term[1].is_dense, term[1].entries)
     )

@@ -167,7 +167,7 @@ def beneath(options: Options, defaults: Settings) -> dict[str, object]:
 
 
 def free_dropped(comm: MPI.Comm) -> None:
-    """On several ranks, PETSc frees the objects that Python has dropped only when it is asked to."""
+    """On several ranks, PETSc frees the objects that Python has dropped only when asked to."""
     if comm.size > 1:
         PETSc.garbage_cleanup(comm)
 

@@ -84,7 +84,7 @@ class Norms:
         return np.sqrt(np.abs([matrix.squares(functions) for matrix in self.matrices])).T
 
     def metric(self, scales: np.ndarray | None = None) -> list[Multiple]:
-        """The sum of the squares of the norms, each over a scale: by default, a smooth function's."""
+        """The sum of the squared norms, each over a scale: by default, a smooth function's."""
         if scales is None:
             slowest = self.products.slowest
             scales = np.concatenate([0 * slowest + 1, (10 * slowest) ** -0.5, [1.0]])

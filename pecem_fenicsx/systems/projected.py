@@ -152,7 +152,10 @@ class ProjectedSpace:
             return self.whole_force(x, parts)
         cells, values = self._at(x, False)
         moments = summed(self._basis.comm, self._rows.restrict(cells.force(values, parts)))
-        return sum((self._corrections.get(p, 0) for p in parts), self.directions.contract(moments))
+        return sum(
+            (self._corrections[p] for p in parts if p in self._corrections),
+            self.directions.contract(moments),
+        )
 
     def rest_jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         cells, values = self._at(x, parts == "s" or self._sampled is None)

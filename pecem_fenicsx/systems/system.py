@@ -114,7 +114,7 @@ class System:
             pairs = zip(self.terms.operators, weights.tolist(), self._matrices, strict=True)
             terms = [(w * op.factor, matrix) for op, w, matrix in pairs if op.part in parts]
             total = terms[0] if len(terms) == 1 else (1.0, combine(terms) if terms else None)
-            self._stiffness[parts] = weights.tobytes(), *total
+            self._stiffness[parts] = weights.tobytes(), total[0], total[1]
         return self._stiffness[parts][1:]
 
     def _load(self, parts: str) -> np.ndarray:

@@ -139,7 +139,7 @@ class Assembler:
 
     @cached_property
     def _on_cells(self) -> Any:
-        """A matrix with room for any integral within cells. Finding its pattern is half the work."""
+        """A matrix with room for any integral within cells. Its pattern is half the work."""
         V = self.dofs.V
         return fem.create_matrix(CompiledForm(l2_product(V), V.mesh).bind(V))
 

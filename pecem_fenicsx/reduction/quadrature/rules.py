@@ -89,7 +89,7 @@ class Training:
 
     def _integrands(self, elements: Elements) -> Iterator[tuple[np.ndarray, ...]]:
         """For each sample, the weighted element vectors [dof, cell] and energies."""
-        clock, known = elements.equations.clock, 0
+        clock, known = elements.equations.clock, np.zeros(())
         if self._anchor is not None:
             clock.set(self._anchor.time, later=True)
             known = elements.vectors(self._anchor.values, "fg")

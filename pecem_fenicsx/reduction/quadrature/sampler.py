@@ -41,7 +41,7 @@ class Sampler:
         self.fittings = 0
 
     def best_rule(self) -> Rule | None:
-        """The fitted rule, or else a random one, unless blocks are so small that it saves little."""
+        """The fitted rule, or else a random one, unless blocks are too small for it to pay."""
         if not self.is_on or self.rule is not None:
             return self.rule
         rule = random_rule(self._pieces, _ROUGH_CELLS)
@@ -93,7 +93,7 @@ class Sampler:
     def _response(
         self, system: System, x: np.ndarray, metric: Metric
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix S for which |S r| is the error that a force r causes, and K = f' + M / span."""
+        """The matrix S for which |S r| is the error from a force r, and K = f' + M / span."""
         space = cast(ProjectedSpace, system.space)
         free = ~system.fixed
         stiffness = (

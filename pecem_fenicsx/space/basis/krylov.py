@@ -70,7 +70,7 @@ def by_krylov(
     rtol: float,
     watch: Progress,
 ) -> list[LocalBasis]:
-    """The functions on each piece, each to `rtol` in its energy. `shift` is the broken diagonal of s."""
+    """The functions on each piece, to `rtol` in energy. `shift` is the broken diagonal of s."""
     pieces, comm, first = owned.pieces, owned.comm, numbering.in_first_space
     energies, of_one = np.zeros((2, numbering.size))
     for block, its in zip(owned.blocks, modes, strict=True):
