@@ -31,9 +31,7 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
         InputError: If the point is outside the mesh, or if V has a degree above one and the point
             is not a vertex: `dP` sees no other dofs.
     """
-    if isinstance(V, fem.FunctionSpace) and (V.value_shape or len(V.component())):
-        elements = (component.element for component in components(V))
-        V = fem.functionspace(V.mesh, min(elements, key=lambda element: element.degree))
+    V = scalar_space(V)
     dofs, weights = point_weights(V, point)
     layout, corners = V.dofmap.dof_layout, range(V.mesh.ufl_cell().num_vertices)
     at_vertex = np.isin(np.arange(len(dofs)), [layout.entity_dofs(0, n) for n in corners])
@@ -49,6 +47,14 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
     source.x.scatter_reverse(la.InsertMode.add)
     source.x.scatter_forward()
     return source
+
+
+def scalar_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """V or, if it is a subspace or has several components, that of their element of least degree."""
+    if isinstance(V, fem.FunctionSpace) and (V.value_shape or len(V.component())):
+        elements = (component.element for component in components(V))
+        return fem.functionspace(V.mesh, min(elements, key=lambda element: element.degree))
+    return V
 
 
 def point_weights(V: fem.FunctionSpace, point: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
