@@ -12,6 +12,7 @@ from .io.plots import plot_fields
 from .io.zones import zone_field
 from .problem.points import point_source
 from .problem.problem import Problem
+from .problem.wells import well_index
 from .reduction.norms import relative_errors
 from .run.solution import Solution
 from .run.solve import solve, stability
@@ -63,5 +64,6 @@ __all__ = [
     "relative_errors",
     "solve",
     "stability",
+    "well_index",
     "zone_field",
 ]
