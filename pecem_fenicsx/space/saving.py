@@ -8,6 +8,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from ..support.archive import Record, write_archive
+from ..support.components import components
 from ..support.keys import bounding_box, checksum, uniform
 from .basis.storing import basis_records
 from .blocks.pieces import Pieces
@@ -28,13 +29,19 @@ class MeshFingerprint(TypedDict):
 
 def mesh_fingerprint(V: fem.FunctionSpace, cell_keys: np.ndarray) -> MeshFingerprint:
     """What identifies the mesh and the element, whatever their numbering."""
-    element = V.ufl_element()
+    kinds = [
+        f"degree {element.degree}, "
+        + (element.lagrange_variant.name if element.degree > 2 else "equispaced")
+        for element in (component.element for component in components(V))
+    ]
+    fields = [component.field for component in components(V)]
+    if len(kinds) > 1:
+        kinds = [f"field {n} of {kind}" for n, kind in zip(fields, kinds, strict=True)]
     lower, sides = bounding_box(V.mesh)
     return {
         "cells": checksum(V.mesh.comm, cell_keys),
         "box": [*lower.tolist(), *(lower + sides).tolist()],
-        "element": f"{V.mesh.topology.cell_name()}, degree {element.degree}, "
-        + (element.lagrange_variant.name if element.degree > 2 else "equispaced"),
+        "element": ", ".join([V.mesh.topology.cell_name(), *kinds]),
     }
 
 
