@@ -1,6 +1,8 @@
-"""The code in the README and the docs runs, and their links lead somewhere."""
+"""The code in the README and the docs runs, and their links and constants are right."""
 
 import re
+from fractions import Fraction
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -24,7 +26,26 @@ def test_code_runs(page, tmp_path, monkeypatch):
         assert namespace["solution"].estimate_error() < 0.01
 
 
-def test_links_lead_to_files():
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors_of(target), f"{page.name}: {file}#{anchor}"
+
+
+def test_the_method_lists_the_constants_that_the_source_has():
+    table = (ROOT / "docs" / "method.md").read_text()
+    rows = re.findall(r"^\| `([\w.]+)\.(\w+)` \| ([\d./e-]+) \|", table, re.MULTILINE)
+    assert rows
+    listed = {(module, name): float(Fraction(value)) for module, name, value in rows}
+    actual = {
+        (module, name): getattr(import_module(f"pecem_fenicsx.{module}"), name, None)
+        for module, name in listed
+    }
+    assert actual == pytest.approx(listed), "Bring the table in docs/method.md up to date."

@@ -2,10 +2,12 @@
 
 import ast
 import re
+from dataclasses import fields
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.run.summary import Stats
 
 PACKAGE = Path(pecem.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
@@ -29,4 +31,11 @@ def test_no_module_imports_from_a_later_row():
 
 def test_every_public_name_is_documented():
     page = (DOCS / "api.md").read_text()
-    assert [name for name in pecem.__all__ if f"`{name}" not in page] == []
+    names = [*pecem.__all__, *(field.name for field in fields(Stats))]
+    assert [name for name in names if f"`{name}" not in page] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (DOCS / "architecture.md").read_text())
+    assert named
+    assert [n for n in named if not ((PACKAGE / n).exists() or (DOCS.parent / n).exists())] == []
