@@ -78,6 +78,12 @@ class Pieces:
         """How many copies each local dof of V has, on all ranks."""
         return self.summed(np.ones(self.size)).x.array.copy()
 
+    def joined(self, broken: np.ndarray) -> fem.Function:
+        """Average the copies of each dof."""
+        field = self.summed(broken)
+        field.x.array[:] /= self.copies
+        return field
+
     def to_owners[T](self, contents: Iterable[T]) -> dict[int, list[tuple[int, T]]]:
         """Send one item a piece to its block's owner. Returns `(rank, item)` pairs by block."""
         labelled = zip(self.blocks.tolist(), contents, strict=True)
