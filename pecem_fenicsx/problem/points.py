@@ -50,7 +50,7 @@ def point_source(V: fem.FunctionSpace, point: ArrayLike) -> fem.Function:
 
 
 def scalar_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """V or, if it is a subspace or has several components, that of their element of least degree."""
+    """V itself or, for a subspace or several components, that of the element of least degree."""
     if isinstance(V, fem.FunctionSpace) and (V.value_shape or len(V.component())):
         elements = (component.element for component in components(V))
         return fem.functionspace(V.mesh, min(elements, key=lambda element: element.degree))

@@ -41,7 +41,7 @@ def well_index(V: fem.FunctionSpace, point: ArrayLike, radius: float, skin: floa
     """The W for which a well's rate is W kappa (u(point) - its pressure), in two dimensions.
 
     It holds for this mesh and element, and for a scalar kappa that is even around the well. A
-    boundary within a few cells is taken to be closed; a well on it draws from its share of the bore.
+    boundary within a few cells is taken to be closed, and a well on it gets its share of the bore.
 
     Args:
         V: The space of the pressure, as for `point_source`.
