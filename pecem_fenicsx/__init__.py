@@ -13,6 +13,7 @@ from .io.zones import zone_field
 from .problem.points import point_source
 from .problem.problem import Problem
 from .problem.wells import well_index
+from .queries.steady import solve_steady
 from .reduction.norms import relative_errors
 from .run.solution import Solution
 from .run.solve import solve, stability
@@ -63,6 +64,7 @@ __all__ = [
     "read_reservoir",
     "relative_errors",
     "solve",
+    "solve_steady",
     "stability",
     "well_index",
     "zone_field",

@@ -1,0 +1,1 @@
+"""Questions that are answered by runs: steady states, and observations with their derivatives."""
