@@ -13,6 +13,7 @@ from .io.zones import zone_field
 from .problem.points import point_source
 from .problem.problem import Problem
 from .problem.wells import well_index
+from .queries.forward_model import ForwardModel
 from .queries.steady import solve_steady
 from .reduction.norms import relative_errors
 from .run.solution import Solution
@@ -45,6 +46,7 @@ __all__ = [
     "BlowUpError",
     "DivergenceError",
     "ForwardEuler",
+    "ForwardModel",
     "InputError",
     "PartiallyExplicit",
     "PecemError",

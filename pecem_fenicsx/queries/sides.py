@@ -1,0 +1,152 @@
+"""What the parameters and the readings contribute to the equations of a `Sweep`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from ..problem.forms.assembly import density_form
+from ..problem.forms.rewriting import is_linear_in, lowered
+from ..problem.problem import Problem
+from ..run.observers import Observed
+from ..run.run import Run
+from ..schemes.window import Window
+from ..support.linalg import Matrix
+from ..support.parallel import summed
+from ..support.sharing import Dofs
+from ..systems.system import System
+from .parameters import Parameters, inputs_of
+from .slopes import Slopes
+from .sweep import Side, rates_of
+
+# States are compressed to this share of the tolerance, but not to where their Gram matrix rounds.
+_COMPRESSION, _ROUNDING = 1 / 30, 1e-7
+
+
+class Sides:
+    """The derivatives of a model's forms, which are compiled once.
+
+    Args:
+        problem: The problem.
+        parameters: Its parameters.
+        observe: What is read.
+        times: When; None for a steady state.
+    """
+
+    def __init__(
+        self, problem: Problem, parameters: Parameters, observe: Observed, times: np.ndarray | None
+    ) -> None:
+        self._problem, self._parameters, self._observe = problem, parameters, observe
+        self._times, u = times, problem.u
+        slopes = partial(Slopes, u=u, items=parameters.items, dofs=Dofs(problem.V))
+        stored = problem.stored or ufl.replace(problem.mass, {problem.mass.arguments()[1]: u})
+        self._force = slopes(problem.force())
+        self._storage = slopes(ufl.Form([]) if times is None else stored)
+        self._direct = {
+            name: slopes(density_form(lowered(form), problem.V))
+            for name, form in observe.items()
+            if isinstance(form, ufl.Form)
+        }
+
+    def of_parameters(self, run: Run, window: Window, metric: Matrix | None) -> Side:
+        """B and D. With a metric, a B that is linear in u is assembled for a few POD modes only."""
+        path, system = window.path, window.system
+        count, xs, times = len(path.times), path.xs, np.append(path.start, path.times)
+        states = scipy.sparse.eye_array(count + 1, format="csr")
+        if metric is not None and self._is_affine(run):
+            xs, states = _compressed(xs, metric, max(_COMPRESSION * run.tol, _ROUNDING))
+            times = np.full(len(xs), times[-1])
+        loads: list[Callable[[], scipy.sparse.csr_array]] = []
+        shares = [scipy.sparse.csr_array((count, 0))]
+        for slopes, weights in (self._force, states[1:]), (self._storage, rates_of(path) @ states):
+            if slopes.forms:
+                loads += [partial(_at, slopes, system, *at) for at in zip(xs, times, strict=True)]
+                shares.append(weights)
+        boundary, size = self._parameters.boundary_slopes(system.equations), self._parameters.size
+        amounts = 1.0 * (np.array(list(boundary))[:, None] == np.arange(size))
+        traces = list(boundary.values())
+        return Side(size, loads, scipy.sparse.hstack(shares, "csr"), traces, lambda _: amounts)
+
+    def _is_affine(self, run: Run) -> bool:
+        """Whether B is linear in u, and depends on the time in no other way."""
+        forms, problem = [*self._force.forms, *self._storage.forms], self._problem
+        moving = {*map(id, run.clock.varying), id(run.clock.problem.time)}
+        return moving.isdisjoint(map(id, inputs_of(forms))) and all(
+            is_linear_in(form, problem.u) for form in forms
+        )
+
+    def of_readings(self, run: Run, window: Window, weights: scipy.sparse.csr_array) -> Side:
+        """G and L, for the sums of readings that the columns of some weights stand for."""
+        system, steps = window.system, self._steps(window)
+        names = self._names(run)
+        is_flow = np.array([isinstance(self._observe[name], fem.DirichletBC) for name in names])
+        own = [weights[len(names) * n : len(names) * (n + 1)] for n in range(len(steps))]
+
+        def gradients(number: int) -> scipy.sparse.csr_array:
+            state = window.states[steps[number]]
+            system.clock.set(state.time)
+            found = run.observers.gradients(system, state) * ~is_flow
+            return scipy.sparse.csr_array(found @ own[number])
+
+        stages = window.path.ends[steps]
+        places = stages, np.arange(len(steps))
+        shape = len(window.path.times), len(steps)
+        flows = {
+            stage: rows[np.flatnonzero(is_flow)].toarray()
+            for stage, rows in zip(stages.tolist(), own, strict=True)
+        }
+        nothing = np.zeros((is_flow.sum(), weights.shape[1]))
+        return Side(
+            weights.shape[1],
+            [partial(gradients, number) for number in range(len(steps))],
+            scipy.sparse.csr_array((np.ones(len(steps)), places), shape),
+            run.observers.traces,
+            lambda stage: flows.get(stage, nothing),
+        )
+
+    def direct(self, run: Run, window: Window, weights: scipy.sparse.csr_array) -> np.ndarray:
+        """The derivatives of those sums at a fixed u, where an observed form holds a parameter."""
+        names, system = self._names(run), window.system
+        total = np.zeros((weights.shape[1], self._parameters.size))
+        for name, slopes in self._direct.items():
+            for number, step in enumerate(self._steps(window)) if slopes.forms else ():
+                state, row = window.states[step], number * len(names) + names.index(name)
+                slope = _at(slopes, system, state.x, state.time).sum(axis=0)
+                total += np.outer(weights[[row]].toarray(), summed(run.full.dofs.comm, slope))
+        return total
+
+    def _names(self, run: Run) -> list[str]:
+        """That of each number which is read at one time."""
+        named = run.observers.by_name(run.record.observed[:1])
+        return [name for name, values in named.items() for _ in range(values.size)]
+
+    def _steps(self, window: Window) -> np.ndarray:
+        times = np.array([state.time for state in window.states])
+        return nearest(times, times[-1:] if self._times is None else self._times)
+
+
+def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The places of some times among ascending ones, which hold them but for rounding."""
+    return ((times[1:] + times[:-1]) / 2).searchsorted(wanted)
+
+
+def _at(slopes: Slopes, system: System, x: np.ndarray, time: float) -> scipy.sparse.csr_array:
+    system.clock.set(float(time))
+    return slopes(system.space.frame.field(x).x.array)
+
+
+def _compressed(
+    xs: np.ndarray, metric: Matrix, cut: float
+) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """A few states, and the weights [state, few] that make up each row of xs and add up to one."""
+    changes = xs - xs[0]
+    sizes = np.sqrt(np.abs(summed(metric.comm, np.vecdot(changes, metric.rows(changes)))))
+    units = changes / (sizes[:, None] + 1e-300)
+    squares, axes = np.linalg.eigh(summed(metric.comm, units @ metric.rows(units).T))
+    axes, scale = axes[:, squares > cut**2], sizes.max() + 1e-300
+    weights = axes * sizes[:, None] / scale
+    few = np.vstack([xs[0], xs[0] + scale * axes.T @ units])
+    return few, scipy.sparse.csr_array(np.column_stack([1 - weights.sum(axis=1), weights]))

@@ -1,0 +1,111 @@
+"""The derivative of a weak form in the parameters, by UFL."""
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from ..problem.forms.assembly import CompiledForm, LocalSpace
+from ..problem.forms.matrices import Assembler
+from ..problem.inputs import Input, values_of
+from ..problem.zones import ZoneField
+from ..support.components import cell_dofs
+from ..support.keys import owned_cells
+from ..support.sharing import Dofs
+from .parameters import inputs_of
+
+
+class Slopes:
+    """Gives this rank's share of d form / d theta [dof, parameter], for u at the local dofs.
+
+    Attributes:
+        forms: The derivatives that are not zero.
+    """
+
+    def __init__(self, form: ufl.Form, u: fem.Function, items: list[Input], dofs: Dofs) -> None:
+        self._assembler = assembler = Assembler(dofs, u)
+        self._each = [
+            (_ByZone if isinstance(item, ZoneField) else _ByEntry)(form, u, item, assembler)
+            for item in items
+        ]
+        self.forms = [each.form.form for each in self._each if each.form is not None]
+
+    def __call__(self, u: np.ndarray) -> scipy.sparse.csr_array:
+        self._assembler.state.x.array[:] = u
+        blocks = [
+            scipy.sparse.csc_array((len(u), each.width)) if each.form is None else each(u)
+            for each in self._each
+        ]
+        return scipy.sparse.hstack(blocks, "csc").tocsr()
+
+
+def _compiled(slope: ufl.Form, u: fem.Function) -> CompiledForm | None:
+    slope = expand_derivatives(slope)
+    return None if slope.empty() else CompiledForm(slope, u.function_space.mesh)
+
+
+def _holds(form: ufl.Form, item: Input) -> bool:
+    return any(item is other for other in inputs_of([form]))
+
+
+class _ByEntry:
+    """For a Constant c, d/de form(c + e direction), with each unit direction in turn."""
+
+    def __init__(self, form: ufl.Form, u: fem.Function, item: Input, assembler: Assembler) -> None:
+        mesh, self._assembler = u.function_space.mesh, assembler
+        self._direction = fem.Constant(mesh, np.zeros(item.ufl_shape))
+        self.width, self.form = values_of(item).size, None
+        if _holds(form, item):
+            step = ufl.variable(fem.Constant(mesh, 0.0))
+            moved = ufl.replace(form, {item: item + step * self._direction})
+            self.form = _compiled(ufl.diff(moved, step), u)
+
+    def __call__(self, u: np.ndarray) -> scipy.sparse.csc_array:
+        assert self.form is not None
+        columns = []
+        for unit in np.eye(self.width):
+            self._direction.value = unit.reshape(self._direction.ufl_shape)
+            columns.append(scipy.sparse.csc_array(self._assembler.vector(self.form)[:, None]))
+        return scipy.sparse.hstack(columns, "csc")
+
+
+class _ByZone:
+    """For a zone field. One assembly serves all zones, since each cell's vector is kept apart."""
+
+    def __init__(self, form: ufl.Form, u: fem.Function, item: Input, assembler: Assembler) -> None:
+        self._direction, self._assembler = fem.Function(item.function_space), assembler
+        self._labels, self.width, self.form = item.labels, len(item.numbers), None
+        if _holds(form, item):
+            self.form = _compiled(ufl.derivative(form, item, self._direction), u)
+        if self.form is None:
+            return
+        V, labels = u.function_space, item.labels[owned_cells(u.function_space.mesh)]
+        cells = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
+        dofs = cell_dofs(V)[cells]
+        self._rows = dofs.ravel()
+        self._starts = dofs.shape[1] * labels[cells].searchsorted(np.arange(self.width + 1))
+        self._apart = LocalSpace(V, cells, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape))
+        within = self.form.within_cells
+        self._bound = within and self._apart.bind(within, u if _holds(within.form, u) else None)
+
+    def __call__(self, u: np.ndarray) -> scipy.sparse.csc_array:
+        assert self.form is not None
+        slopes = scipy.sparse.csc_array((len(u), self.width))
+        if self._bound is not None:
+            self._direction.x.array[:], self._apart.state[:] = 1.0, u[self._rows]
+            entries = self._apart.vector(self._bound), self._rows, self._starts
+            slopes = scipy.sparse.csc_array(entries, slopes.shape)
+        facets = self.form.on_interior_facets
+        return slopes if facets is None else slopes + self._across(facets, len(u))
+
+    def _across(self, facets: CompiledForm, size: int) -> scipy.sparse.csc_array:
+        """A facet belongs to two cells, so each zone beside one takes an assembly of its own."""
+        cells = np.concatenate([entities[:, ::2].ravel() for _, entities in facets.integrals()])
+        beside = np.concatenate(self._assembler.dofs.comm.allgather(np.unique(self._labels[cells])))
+        columns = [scipy.sparse.csc_array((size, 1))] * self.width
+        places = self._direction.function_space.dofmap.list[:, 0]
+        for zone in np.unique(beside[beside >= 0]).tolist():
+            self._direction.x.array[places] = self._labels == zone
+            columns[zone] = scipy.sparse.csc_array(self._assembler.vector(facets)[:, None])
+        return scipy.sparse.hstack(columns, "csc")
