@@ -10,7 +10,13 @@ from dolfinx import fem, mesh
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.clock import Clock
+from pecem_fenicsx.reduction.policy import Remedy
+from pecem_fenicsx.run import run
+from pecem_fenicsx.support.sharing import Dofs
 from pecem_fenicsx.systems.equations import Equations
+from pecem_fenicsx.systems.fine import FineSpace
+from pecem_fenicsx.systems.system import System
+from pecem_fenicsx.systems.terms import Assembled, FineTerms
 
 
 def square(cells=24, cell_type="quadrilateral", degree=1, side=1.0, comm=MPI.COMM_WORLD):
@@ -84,10 +90,11 @@ class Model:
     def error(self, solution, reference):
         return pecem.relative_errors(solution.u, reference.u, self.kappa)[1]
 
-    def compare(self, problem=None, space=None, t_end=0.02, dt=5e-4, **options):
-        """The multiscale solution, and its energy error against the fine one."""
+    def compare(self, problem=None, space=None, t_end=0.02, dt=5e-4, fine=False, **options):
+        """The multiscale solution, and its energy error. Only `fine` allows fine steps."""
         problem = problem or self.problem()
         solution = pecem.solve(problem, space or self.space(), t_end=t_end, dt=dt, **options)
+        assert fine or solution.stats.fine_steps == 0
         return solution, self.error(solution, pecem.solve(problem, self.V, t_end=t_end, dt=dt))
 
 
@@ -104,6 +111,28 @@ def equations_of(problem, varying=()):
     clock = Clock(problem, 0.0)
     clock.admit(list(varying))
     return Equations(clock)
+
+
+def fine_system(equations):
+    terms = FineTerms(equations, Assembled(Dofs(equations.V), [], None))
+    return System(terms, FineSpace(terms))
+
+
+def columns(space):
+    """R as an array, at this rank's dofs."""
+    return space.functions.prolong(np.eye(space.dim))
+
+
+def step_fine_once(monkeypatch, steps):
+    """Answer the next window that fails its check with so many fine steps."""
+    remedies, go_fine, first = run.remedies, run.Account.go_fine, [[Remedy.STEP_FINE]]
+
+    def briefly(account, *arguments):
+        go_fine(account, *arguments)
+        account.steps_fine = steps
+
+    monkeypatch.setattr(run, "remedies", lambda *given: first.pop() if first else remedies(*given))
+    monkeypatch.setattr(run.Account, "go_fine", briefly)
 
 
 PLAIN = {"correct_source": False, "sampling": None}

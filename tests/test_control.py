@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import PLAIN, channels, model, side, square
+from helpers import PLAIN, channels, model, side, square, step_fine_once
 from judge import assert_honest, judged, stock_states, true_errors
-from pecem_fenicsx.control import remedies
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.run import run
 from pecem_fenicsx.support import solvers
 
 
@@ -46,19 +46,17 @@ def test_a_schedule_and_a_later_one_with_a_new_well():
     first = judged(setting, scheduled(setting), space, **SCHEDULE)
     again = judged(setting, scheduled(setting, 1), space, reuse=first, **SCHEDULE)
     assert again.stats.rejected == 0
-    assert again.stats.corrections == first.stats.corrections > 0
+    assert again.space.dim == first.space.dim > space.dim
+    assert again.stats.fine_solves < first.stats.fine_solves
     setting.source.interpolate(lambda x: well(x, (0.8, 0.15)))
     moved = judged(setting, scheduled(setting, 2), space, reuse=first, **SCHEDULE)
-    assert moved.stats.corrections > first.stats.corrections
+    assert moved.space.dim > first.space.dim
     assert moved.stats.fine_steps == 0
     with pytest.raises(pecem.InputError, match="another space"):
         pecem.solve(setting.problem(), setting.V, reuse=first, **SCHEDULE)
 
 
-@pytest.mark.parametrize("are_cheap", [True, False])
-def test_a_new_well_that_flows_in_one_period_of_many(are_cheap, monkeypatch):
-    if not are_cheap:
-        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+def test_a_new_well_that_flows_in_one_period_of_many():
     setting = model(source=well)
     space, terms = setting.space(), scheduled(setting)
     times = {"t_end": 0.04, "dt": 5e-4, "save_at": np.arange(1, 81) * 5e-4}
@@ -69,10 +67,7 @@ def test_a_new_well_that_flows_in_one_period_of_many(are_cheap, monkeypatch):
     judged(setting, terms | {"time": t}, space, reuse=first, **times)
 
 
-@pytest.mark.parametrize("are_cheap", [True, False])
-def test_a_stiffness_that_starts_from_nothing_needs_no_fine_steps(are_cheap, monkeypatch):
-    if not are_cheap:
-        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+def test_a_stiffness_that_starts_from_nothing_needs_no_fine_steps():
     setting = model(source=lambda x: 20 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
     u = setting.u
     # Plain Newton, which judges, needs a stiffness that is not quite zero.
@@ -82,8 +77,7 @@ def test_a_stiffness_that_starts_from_nothing_needs_no_fine_steps(are_cheap, mon
     assert solution.stats.fine_steps == 0
 
 
-def test_a_wetting_front_states_its_error_where_fine_solves_are_dear(monkeypatch):
-    monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
+def test_a_wetting_front_states_its_error():
     V = square()
     setting = model(V, values=1e-2 * channels(1e2), bcs=[side(V, 0, 1.0)])
     setting.u.interpolate(lambda x: 1.0 * np.isclose(x[0], 0))
@@ -120,50 +114,87 @@ def test_a_short_event_in_a_place_of_its_own():
     judged(setting, terms | {"time": t}, t_end=0.01, dt=1e-4, save_at=[0.006, 0.0064])
 
 
-def test_a_front_that_amplifies_errors_is_stepped_on_the_fine_space():
+def test_a_front_that_amplifies_errors_keeps_its_tolerance():
     setting = model(values=2e-2 * channels(1e2), bcs=[], growth=-20.0)
     setting.u.interpolate(lambda x: np.exp(-(x[0] ** 2 + x[1] ** 2) / 0.02))
     u = setting.u
     terms = {"F": setting.F, "G": setting.growth * (u**2 / 2 - u**3 / 3) * ufl.dx}
-    assert judged(setting, terms, t_end=0.6, dt=0.01, save_at=[0.3]).stats.fine_steps > 0
+    judged(setting, terms, t_end=0.6, dt=0.01, save_at=[0.3], fine=True)
 
 
 def test_the_small_space_takes_over_again_after_a_failure(monkeypatch):
-    setting, check = model(), remedies.Remedies.heed
-    monkeypatch.setattr(
-        remedies.Remedies, "heed", lambda self, w: check(self, w) and self._go_fine()
-    )
+    setting = model(source=well)
+    step_fine_once(monkeypatch, 100)
     terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
-    solution = judged(setting, terms, t_end=0.05, dt=1e-4, save_at=[0.01, 0.03])
+    solution = judged(setting, terms, t_end=0.05, dt=1e-4, save_at=[1e-4, 0.01, 0.03], fine=True)
     assert 0 < solution.stats.fine_steps < 250
 
 
-def test_functions_out_of_use_are_dropped(monkeypatch):
+def test_a_chain_of_runs_stops_growing():
+    setting, sizes, last = model(source=well), [], None
+    space = setting.space()
+    for seed in range(12):
+        problem = pecem.Problem(setting.u, **scheduled(setting, seed))
+        last = pecem.solve(problem, space, reuse=last, **SCHEDULE)
+        sizes.append([last.stats.unknowns, last.space.function_counts().x.array.sum()])
+    assert sizes[-1] == sizes[5]
+
+
+def test_a_chain_that_goes_on_from_each_last_state_keeps_its_size():
+    setting, sizes, last = model(source=well), [], None
+    space = setting.space()
+    for seed in range(16):
+        last = judged(setting, scheduled(setting, seed), space, reuse=last, **SCHEDULE)
+        setting.u.x.array[:] = last.u.x.array
+        sizes.append(last.stats.unknowns)
+    assert sizes[-1] <= sizes[7] + 8
+
+
+def test_the_space_of_a_solution_holds_what_the_run_learnt(tmp_path):
     setting = model(source=well)
-    terms, space = scheduled(setting), setting.space()
-    options = SCHEDULE | {"t_end": 0.02, "tol": 1e-3}
-    kept = judged(setting, terms, space, **options)
-    setting.source.interpolate(lambda x: well(x, (0.8, 0.15)))
-    hoarded = judged(setting, terms, space, reuse=kept, **options)
-    monkeypatch.setattr(remedies, "_MANY_FUNCTIONS", 10)
-    monkeypatch.setattr(remedies, "_LONGEST_WINDOW", 150)
-    tidy = judged(setting, terms, space, reuse=kept, **options)
-    assert tidy.stats.corrections < hoarded.stats.corrections
+    space, terms = setting.space(), scheduled(setting)
+    first, size = judged(setting, terms, space, **SCHEDULE), space.dim
+    first.space.save(tmp_path / "learnt")
+    loaded = pecem.load_space(tmp_path / "learnt", setting.V, setting.kappa, bcs=setting.bcs)
+    assert loaded.dim == first.space.dim > size == space.dim
+    states, errors = stock_states(setting.u, first.step_times, **terms), []
+    problem, options = pecem.Problem(setting.u, **terms), SCHEDULE | PLAIN
+    for where in space, first.space, loaded:
+        plain = pecem.solve(problem, where, scheme=pecem.BackwardEuler(), **options)
+        errors.append(true_errors(plain, setting.kappa, first.step_times, states).max())
+    assert errors[0] > 0.1 > 0.01 > errors[1] == pytest.approx(errors[2], 1e-4)
+    assert pecem.solve(problem, setting.V, **SCHEDULE).space is setting.V
+
+
+def test_split_steps_and_fine_solves_are_counted():
+    setting = model()
+    problem, space, times = setting.problem(), setting.space(), {"t_end": 0.01, "dt": 1e-4}
+    printed, implicit, checked, fine = (
+        pecem.solve(problem, where, **times, **options).stats
+        for where, options in [
+            (space, PLAIN),
+            (space, PLAIN | {"scheme": pecem.BackwardEuler()}),
+            (space, {}),
+            (setting.V, {}),
+        ]
+    )
+    assert [stats.split_steps for stats in (printed, implicit, checked, fine)] == [100, 0, 100, 0]
+    assert printed.fine_solves == implicit.fine_solves == fine.fine_solves == 0
+    assert 0 < checked.fine_solves < 100
 
 
 @pytest.mark.parametrize("period", [5e-4, 0.05])
-def test_a_schedule_of_many_windows_learns_nothing_after_its_responses(period, monkeypatch):
+def test_a_schedule_of_many_windows_repeats_few_steps(period, monkeypatch):
     setting = model(source=well)
     problem = pecem.Problem(setting.u, **scheduled(setting, period=period))
     space, ends = setting.space(), np.arange(1, 21) * period
     options = {"t_end": ends[-1], "save_at": ends, "breaks": ends, "tol": 1e-3}
     whole = pecem.solve(problem, space, **options)
-    monkeypatch.setattr(remedies, "_MANY_FUNCTIONS", 2)
     just_past_a_break = whole.step_times.searchsorted(ends[4]) + 1
-    monkeypatch.setattr(remedies, "_LONGEST_WINDOW", just_past_a_break)
+    monkeypatch.setattr(run, "_LONGEST_WINDOW", just_past_a_break)
     for reuse in None, whole:
         parts = pecem.solve(problem, space, reuse=reuse, **options)
-        assert parts.stats.corrections == whole.stats.corrections
+        assert parts.stats.fine_steps == 0
         assert parts.stats.rejected < parts.stats.steps / 4
         states = np.array([setting.u.x.array, *(whole.at(time).x.array for time in ends)])
         assert true_errors(parts, setting.kappa, np.append(0, ends), states).max() < 1e-3
@@ -196,11 +227,8 @@ def test_an_unchecked_run_states_its_errors_when_asked():
     assert judged(setting, terms, correct_source=False, **times).stats.corrections > 0
 
 
-@pytest.mark.parametrize("are_cheap", [True, False])
-def test_checks_by_a_krylov_method(are_cheap, monkeypatch):
+def test_checks_by_a_krylov_method(monkeypatch):
     monkeypatch.setitem(solvers._LARGEST_DIRECT, 2, 200)
-    if not are_cheap:
-        monkeypatch.setitem(pecem.control.global_solver._LARGEST_CHEAP, 2, 200)
     V = square()
     setting = model(V, source=well, bcs=[side(V, 0, 0.05)])
     judged(setting, scheduled(setting), tol=1e-3, **SCHEDULE)
@@ -221,6 +249,7 @@ def test_random_media_wells_and_tolerances(seed):
     }
     problem, tol = pecem.Problem(setting.u, **terms), 10 ** random.uniform(-4, -1)
     solution = pecem.solve(problem, setting.space(), tol=tol, **SCHEDULE)
+    assert solution.stats.fine_steps == 0
     states = stock_states(setting.u, solution.step_times, **terms)
     assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
 

@@ -80,7 +80,8 @@ def test_a_moving_source_is_corrected_for():
     assert setting.compare(problem, **implicit)[1] < 0.005
     # The source moves a seventh of its width a step, so the split alone would lag by some per cent.
     solution, error = setting.compare(problem, dt=2e-4)
-    assert max(error, solution.estimate_error()) < 0.005
+    assert error < 0.005
+    assert 0.5 < solution.estimate_error() / error < 2
 
 
 def test_a_run_too_short_for_diffusion():

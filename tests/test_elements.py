@@ -7,13 +7,12 @@ import pytest
 import ufl
 from basix.ufl import mixed_element
 from dolfinx import fem, mesh
-from helpers import equations_of, square
+from helpers import equations_of, fine_system, square
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.forms import tabulated
 from pecem_fenicsx.problem.forms.geometry import cell_maps
 from pecem_fenicsx.systems.elements import Elements
-from pecem_fenicsx.systems.fine import FineSpace
 
 
 def moved(V, motion):
@@ -49,8 +48,8 @@ def agrees(equations, kind="force", rel=1e-9):
     elements = Elements(equations, cells, V.dofmap.list)
     for time in (0.2, 0.9):
         equations.clock.set(time)
-        expected = FineSpace(equations).load_at(state, form)
-        found = elements.summed(elements.vectors(state, "fg", kind), len(state))
+        expected = fine_system(equations).space.load_at(state, form)
+        found = np.bincount(V.dofmap.list.T.ravel(), elements.vectors(state, "fg", kind).ravel())
         assert found == pytest.approx(expected, abs=rel * np.abs(expected).max())
     return equations.tabulated(form) is not None
 
@@ -138,9 +137,8 @@ def test_weights_scale_the_force_and_its_jacobian():
     u, v = fem.Function(V), ufl.TestFunction(V)
     f = u**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     cells, weights = np.array([9, 2, 3], np.int32), np.array([1.0, 5.0, 0.25])
-    dofs, elements = Elements.among(
-        equations_of(pecem.Problem(u, f=f)), cells, V.dofmap.list, weights
-    )
+    dofs, places = np.unique(V.dofmap.list[cells], return_inverse=True)
+    elements = Elements(equations_of(pecem.Problem(u, f=f)), cells, places, weights)
     state, step = np.random.default_rng(0).random((2, len(dofs)))
     change = elements.force(state + 1e-6 * step, "f") - elements.force(state - 1e-6 * step, "f")
     assert elements.jacobian(state, "f", "newton") @ step == pytest.approx(change / 2e-6, abs=1e-7)

@@ -5,15 +5,13 @@ import pytest
 import ufl
 from dolfinx import fem
 from ffcx.analysis import analyze_ufl_objects
-from helpers import equations_of, model, square
-from pecem_fenicsx.control.model import Model
-from pecem_fenicsx.control.settings import Settings
-from pecem_fenicsx.control.timeline import Timeline
+from helpers import equations_of, fine_system, model, square
 from ufl import dx, grad, inner
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.problem.clock import Clock
-from pecem_fenicsx.systems.fine import FineSpace
+from pecem_fenicsx.problem.timeline import Timeline
+from pecem_fenicsx.reduction.settings import Settings
+from pecem_fenicsx.run.run import Run
 
 
 def test_split_forces_and_energies_equal_the_whole():
@@ -24,7 +22,7 @@ def test_split_forces_and_energies_equal_the_whole():
     G = ((u**2 - x[0]) ** 2 / (2 + t) + ufl.conditional(t > 0.5, x[1] * u, 0)) * dx
     G += ufl.sin(x[0] - t) * u * (1 + u) * dx + (u - ufl.cos(t)) ** 2 * ufl.ds
     problem = pecem.Problem(u, F=F, G=G, time=t)
-    system = FineSpace(equations_of(problem)).system()
+    system = fine_system(equations_of(problem))
     force = fem.form(ufl.derivative(F + G, u))
     # An energy is integrated on the points of its force.
     (data,) = analyze_ufl_objects([ufl.derivative(F + G, u)], np.float64).form_data
@@ -65,7 +63,7 @@ def test_jacobians_match_finite_differences(kind, projected):
     )
     space = setting.space() if projected else setting.V
     settings = Settings(Timeline(0.0, 1.0, 1.0), pecem.BackwardEuler())
-    system, step = Model(Clock(problem, 0.0), space, settings).system, 1e-4
+    system, step = Run(problem, space, settings).model.project().system, 1e-4
     x, direction = np.random.default_rng(1).normal(size=(2, len(system.fixed)))
     difference = (
         (system.force(x + step * direction) - system.force(x - step * direction)) / 2 / step
@@ -78,7 +76,7 @@ def test_jacobians_match_finite_differences(kind, projected):
 def test_picard_freezes_alpha():
     setting = model()
     u = setting.u
-    system = FineSpace(equations_of(setting.conductive(1 + u**2, G=None))).system()
+    system = fine_system(equations_of(setting.conductive(1 + u**2, G=None)))
     x = np.random.default_rng(2).normal(size=len(u.x.array))
     # f(u) = A(u) u, so the frozen Jacobian gives the force itself.
     assert system.jacobian(x, kind="picard") @ x == pytest.approx(system.force(x))

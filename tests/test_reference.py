@@ -5,10 +5,10 @@ from functools import cache
 from importlib import resources
 
 import pytest
-from pecem_fenicsx.control.norms import norms
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import PRINTED_SOLVE, PRINTED_SPACE, set_up
+from pecem_fenicsx.reduction.norms import norms
 
 REFERENCE = json.loads((resources.files("pecem_fenicsx.cases") / "reference.json").read_text())
 

@@ -1,7 +1,6 @@
 """The default blocks, and the reduced and Krylov routes, against the skeleton and stock DOLFINx."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,15 +11,18 @@ import scipy.sparse
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, mesh
-from helpers import channels, model, side, square
+from helpers import channels, columns, model, side, square
+from judge import matrices
 from petsc4py import PETSc
 from test_local_problems import count_of
-from test_zero_kappa import assert_sound, dense, medium
+from test_zero_kappa import assert_sound, medium
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.problem.forms.matrices import FineMatrix
 from pecem_fenicsx.space import costs, plan
 from pecem_fenicsx.space.modes import edges
 from pecem_fenicsx.support import solvers
+from pecem_fenicsx.support.keys import in_unit_box
 
 slow = pytest.mark.slow
 DIRECT = {"pc_type": "cholesky"}
@@ -44,30 +46,21 @@ def slab(counts=(20, 20, 12), spread=2.0):
 
 def galerkin_error(space, shift=1.0):
     """That of -div(kappa grad u) + shift u = f in its energy, against stock DOLFINx's matrices."""
-    V, pieces = space.V, space.pieces
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    A, M = (
-        fem.assemble_matrix(fem.form(integrand * ufl.dx)).to_scipy()
-        for integrand in (ufl.inner(space.kappa * ufl.grad(u), ufl.grad(v)), u * v)
-    )
-    source, K = np.zeros(A.shape[0]), A + shift * M
-    source[pieces.dofs] = np.sin(np.pi * pieces.points[:, 0]) * np.cos(2 * pieces.points[:, 1])
-    free, exact = np.unique(pieces.dofs[~space.fixed]), np.zeros(len(source))
-    exact[free] = scipy.sparse.linalg.spsolve(K[free][:, free].tocsc(), (M @ source)[free])
-    matrix = dense(space.projected_stiffness) + shift * dense(space.projected_mass)
-    load = space.basis.restrict(space.projected_mass @ source[pieces.dofs])
-    broken = space.basis.prolong(np.linalg.solve(matrix, load))
-    field = space.joined(broken).x.array
-    jumps, error, energy = field[pieces.dofs] - broken, field - exact, exact @ K @ exact
-    assert jumps @ space.fine_stiffness @ jumps < 1e-9 * energy
-    assert not broken[space.fixed].any()
-    return np.sqrt(error @ K @ error / energy)
+    (A, M), R, free = matrices(space.V, space.kappa), columns(space), ~space.fixed
+    x, y, _ = in_unit_box(space.V.mesh, space.V.tabulate_dof_coordinates()).T
+    K, load = A + shift * M, M @ (np.sin(np.pi * x) * np.cos(2 * y))
+    exact = np.zeros(len(load))
+    exact[free] = scipy.sparse.linalg.spsolve(K[free][:, free].tocsc(), load[free])
+    matrix = space.stiffness_matrix()[:, :] + shift * space.mass_matrix()[:, :]
+    field = R @ np.linalg.solve(matrix, load @ R)
+    assert not field[space.fixed].any()
+    return np.sqrt((field - exact) @ K @ (field - exact) / (exact @ K @ exact))
 
 
 def distance_to_one(space):
-    mass = dense(space.projected_mass)
-    load = space.basis.restrict(space.projected_mass @ np.ones(space.pieces.size))
-    return np.abs(space.basis.prolong(np.linalg.solve(mass, load)) - 1).max()
+    R, mass = columns(space), matrices(space.V, space.kappa)[1]
+    load = (mass @ np.ones(len(R))) @ R
+    return np.abs(R @ np.linalg.solve(space.mass_matrix()[:, :], load) - 1).max()
 
 
 def test_default_blocks_are_round_in_the_mediums_metric():
@@ -120,11 +113,11 @@ def test_reduced_spaces_on_drawn_meshes_and_media(rough, seed, monkeypatch):
     assert_sound(space)
     labels = space.pieces.partition.of_cell.astype(np.int32)
     tags = mesh.meshtags(V.mesh, 2, np.arange(len(labels), dtype=np.int32), labels)
-    assert galerkin_error(space) < 0.2
+    same_blocks = setting.space(blocks=tags, extra_modes=1)
+    assert galerkin_error(space) < min(galerkin_error(same_blocks) + 0.05, 0.2)
     # Its edges are all that it lacks of the exact space on these blocks.
     monkeypatch.setattr(edges, "_SMOOTH_MODES", 40)
-    full, exact = setting.space(blocks=None), setting.space(blocks=tags, extra_modes=1)
-    assert galerkin_error(full) < galerkin_error(exact) + 0.01
+    assert galerkin_error(setting.space(blocks=None)) < galerkin_error(same_blocks) + 0.01
     assert seed % 3 or distance_to_one(space) < 1e-3
 
 
@@ -142,29 +135,23 @@ def test_krylov_solves_give_the_skeletons_functions(walled):
     setting = model(values=channels(1e4), bcs=None if walled else [])
     ours, exact = setting.space(petsc_options=DIRECT), setting.space()
     assert (ours.options["route"], exact.options["route"]) == ("krylov", "skeleton")
-    R, expected = (space.basis.prolong(np.eye(exact.dim)) for space in (ours, exact))
-    errors = ((R - expected) * (exact.fine_stiffness @ (R - expected))).sum(axis=0)
-    assert (np.sqrt(np.abs(errors)) < 1e-4 * exact.function_norms).all()
-    assert dense(ours.projected_stiffness) == pytest.approx(
-        R.T @ (exact.fine_stiffness @ R), abs=1e-6
-    )
+    R, expected, A = columns(ours), columns(exact), matrices(setting.V, setting.kappa)[0]
+    errors, energies = ((f * (A @ f)).sum(axis=0) for f in (R - expected, expected))
+    assert (np.abs(errors) < 1e-8 * energies).all()
+    assert ours.stiffness_matrix()[:, :] == pytest.approx(R.T @ (A @ R), abs=1e-6)
 
 
-def test_the_distributed_basis_acts_as_its_matrix(tmp_path):
+def test_a_loaded_krylov_space_acts_as_its_matrix(tmp_path):
     setting, random = model(), np.random.default_rng(0)
-    setting.space(blocks=(2, 2), petsc_options=DIRECT).save(tmp_path / "space")
+    (built := setting.space(blocks=(2, 2), petsc_options=DIRECT)).save(tmp_path / "space")
     space = pecem.load_space(tmp_path / "space", setting.V, setting.kappa, bcs=setting.bcs)
-    basis = replace(space.basis, extra=random.random((space.pieces.size, 2)))
-    R = np.hstack([basis.matrix.getDenseArray(), basis.extra])
-    c, r, rows = random.random(basis.size), random.random(len(R)), np.arange(0, len(R), 7)
-    assert basis.prolong(c) == pytest.approx(R @ c)
-    assert basis.prolong_rows([c, 2 * c])[1] == pytest.approx(2 * R @ c)
-    assert basis.restrict(r) == pytest.approx(r @ R)
-    assert basis.restricted(rows).prolong(c) == pytest.approx(R[rows] @ c)
-    skew = scipy.sparse.csr_array(scipy.sparse.triu(space.fine_stiffness))
-    count, projected = count_of("MatTrnMatMultNum", lambda: space.layout.matrix(basis, skew))
+    R, functions = built.basis_matrix()[:, :], space.functions
+    c, r = random.random(space.dim), random.random(len(R))
+    assert functions.prolong(c) == pytest.approx(R @ c)
+    assert functions.restrict(r) == pytest.approx(r @ R)
+    skew = scipy.sparse.csr_array(scipy.sparse.triu(space.products.energy.whole()))
+    projected = functions.matrix(FineMatrix(space.products.dofs, skew))
     assert projected.array == pytest.approx(R.T @ (skew @ R), abs=1e-6)
-    assert count == 1
 
 
 def test_global_options_reach_the_ksp_and_a_failure_is_an_error():

@@ -1,18 +1,16 @@
 """A few weighted cells stand for all, or the run notices."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from helpers import PLAIN, model, square
-from pecem_fenicsx.control.sampling.nnls import sparse_weights
-from pecem_fenicsx.control.sampling.sampler import Sampler
-from pecem_fenicsx.systems.recycling import RecycledProduct
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.inputs import Snapshot
+from pecem_fenicsx.reduction.quadrature.nnls import sparse_weights
+from pecem_fenicsx.reduction.quadrature.sampler import Sampler
+from pecem_fenicsx.space.basis.strips import LocalRows
 from pecem_fenicsx.systems.elements import Elements
 
 TIMES = {"t_end": 0.04, "dt": 4e-4}
@@ -45,20 +43,24 @@ def problem_of(kind, setting):
     return setting.conductive(1 + u**2, G=-late * u * ufl.dx, time=t)
 
 
-@pytest.mark.parametrize("kind", ["conductivity", "oscillating", "switched on"])
+@pytest.mark.parametrize("kind", ["conductivity", "p-laplacian", "oscillating", "switched on"])
 def test_sampling_hardly_moves_the_solution(kind, setting, space):
     problem = problem_of(kind, setting)
-    sampled, full = (pecem.solve(problem, space, **TIMES, sampling=s) for s in ("auto", None))
+    # Under control, the two runs would learn different functions.
+    sampled, full = (
+        pecem.solve(problem, space, **TIMES, tol=None, correct_source=False, sampling=s)
+        for s in ("auto", None)
+    )
     assert 0 < sampled.stats.sampled_cells < 72**2 / 3
     assert setting.error(sampled, full) < 1e-4
     if problem.has_energy:
         assert sampled.energy == pytest.approx(full.energy, abs=1e-4 * np.ptp(full.energy))
 
 
-def test_a_sampled_p_laplacian_keeps_its_tolerance(setting, space):
-    solution, error = setting.compare(problem_of("p-laplacian", setting), space, **TIMES)
+@pytest.mark.parametrize("kind", ["conductivity", "p-laplacian", "oscillating", "switched on"])
+def test_a_sampled_run_keeps_its_tolerance(kind, setting, space):
+    solution, error = setting.compare(problem_of(kind, setting), space, **TIMES)
     assert 0 < solution.stats.sampled_cells < 72**2 / 3
-    assert solution.stats.fine_steps == 0
     assert error < 0.01
     assert 0.5 < solution.estimate_error() / error < 2
 
@@ -70,12 +72,13 @@ def test_a_poor_rule_is_retrained_and_its_steps_repeated(setting, space, tol, mo
     options = TIMES | {"tol": tol, "correct_source": tol is not None, "save_at": [0.03]}
     full = pecem.solve(problem, space, sampling=None, **options)
 
-    def poorly_at_first(self, space, samples, start, *aims):
-        fit(self, space, samples, start, *(aims if self.fittings else (0.03, 1)))
+    def poorly_at_first(self, *arguments):
+        fit(self, *arguments[:-2], *(arguments[-2:] if self.fittings else (0.03, 1)))
 
     monkeypatch.setattr(Sampler, "fit", poorly_at_first)
     sampled = pecem.solve(problem, space, **options)
     assert sampled.stats.retrainings > 0
+    assert sampled.stats.fine_steps == 0
     assert len(sampled.speed) == 101
     assert pecem.relative_errors(sampled.at(0.03), full.at(0.03), setting.kappa)[1] < (tol or 1e-4)
 
@@ -89,16 +92,24 @@ def test_steps_assemble_only_the_rule(setting, space, monkeypatch):
 
     monkeypatch.setattr(Elements, "vectors", counted)
     pecem.solve(setting.problem(), space, t_end=0.04, dt=1e-4)
-    assert np.count_nonzero(np.array(sizes) < space.pieces.size / 4) > 400
-    assert sizes.count(space.pieces.size) < 50
+    assert np.count_nonzero(np.array(sizes) < 72**2 / 4) > 400
+    assert sizes.count(73**2) < 50
 
 
 def test_a_sweep_reuses_projections_and_is_never_stale(space, setting, monkeypatch):
-    problem = setting.problem()
-    pecem.solve(problem, space, **TIMES)
-    monkeypatch.setattr(space.projections, "project", lambda _: pytest.fail("projected again"))
+    problem, project = setting.problem(), LocalRows.project
+
+    def projected_once(rows, entries):
+        assert entries is not space.products.energy.entries
+        assert entries is not space.products.mass.entries
+        return project(rows, entries)
+
+    pecem.solve(problem, space, **TIMES, **PLAIN)
     try:
         for setting.growth.value in (3.0, 25.0):
+            with monkeypatch.context() as patch:
+                patch.setattr(LocalRows, "project", projected_once)
+                pecem.solve(problem, space, **TIMES, **PLAIN)
             assert setting.compare(problem, space, **TIMES)[1] < 0.005
     finally:
         setting.growth.value = 10.0
@@ -114,39 +125,17 @@ def test_weights_are_few_positive_and_fit():
     assert np.linalg.norm(columns @ weights - target) <= 1e-6
 
 
-def test_recycled_products_are_right_and_few():
-    matrix = np.random.default_rng(0).normal(size=(30, 60))
-    direct, sketched = RecycledProduct(60, 30), RecycledProduct(60, 30)
-    for time in np.linspace(0, 1, 300):
-        x = np.exp(-time * np.arange(60))
-        expected = pytest.approx(matrix @ x, abs=1e-7)
-        assert direct(x, 1e-9, matrix.dot) == expected
-        assert sketched.by_sketch(x, 1e-9, partial(matrix.dot, x)) == expected
-    assert max(direct.applied, sketched.applied) < 60
-
-
-def test_rounding_does_not_grow_once_the_states_span_everything():
-    rng = np.random.default_rng(0)
-    matrix, product = rng.normal(size=(30, 12)), RecycledProduct(12, 30)
-    for x in 1 + 1e-9 * rng.normal(size=(12, 12)):
-        product(x, 1e-12, matrix.dot)
-    x = rng.normal(size=12)
-    assert product(x, 1e-12, matrix.dot) == pytest.approx(matrix @ x, abs=1e-12)
-    assert product.applied == 12
-
-
-@pytest.mark.parametrize("offset", [0.0, 1e4])
-def test_recycling_does_not_move_the_solution(offset, monkeypatch):
-    setting = model(square(36), bcs=[])
-    setting.u.x.array[:] = offset
-    u, space = setting.u - offset, setting.space(blocks=(6, 6))
-    problem = setting.conductive(2 + ufl.sin(3 * u), G=-setting.source * setting.u * ufl.dx)
-    options = {"t_end": 0.04, "dt": 1e-4, **PLAIN}
-    recycled = pecem.solve(problem, space, **options)
-    monkeypatch.setattr(RecycledProduct, "_recall", lambda *_: None)
-    assert setting.error(recycled, pecem.solve(problem, space, **options)) < (
-        1e-5 if offset else 1e-7
-    )
+def test_an_offset_does_not_move_a_sampled_solution():
+    V, changes = square(72), []
+    for offset in 0.0, 1e4:
+        setting = model(V, bcs=[])
+        setting.u.x.array[:] = offset
+        alpha = 2 + ufl.sin(3 * (setting.u - fem.Constant(V.mesh, offset)))
+        problem = setting.conductive(alpha, G=-setting.source * setting.u * ufl.dx)
+        solution = pecem.solve(problem, setting.space(blocks=(3, 3)), **TIMES)
+        assert solution.stats.sampled_cells > 0
+        changes.append(solution.u.x.array - offset)
+    assert changes[1] == pytest.approx(changes[0], abs=1e-4 * np.ptp(changes[0]))
 
 
 def test_one_changed_entry_of_a_large_function_is_noticed():

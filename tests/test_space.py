@@ -6,7 +6,9 @@ import scipy.linalg
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from helpers import channels, model, square
+from dolfinx.fem.petsc import assemble_matrix
+from helpers import channels, columns, model, square
+from judge import matrices
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.space.basis import direct
@@ -19,29 +21,28 @@ from pecem_fenicsx.space.modes.auxiliary import Request, find_modes
 def blocks_of(space, weight="kappa"):
     pieces = space.pieces
     forms = medium.block_forms(pieces, medium.Medium.survey(space.V, space.kappa), weight)
-    matrices = medium.broken_matrices(space.V, forms, pieces)
-    return OwnedBlocks(pieces, space.fixed, matrices).blocks
+    broken = medium.broken_matrices(space.V, forms, pieces)
+    return OwnedBlocks(pieces, space.fixed[pieces.dofs], broken).blocks
 
 
 def dense_problem(space):
     """A, B and R on the dofs of V, and the blocks that hold each dof."""
     pieces, size = space.pieces, len(space.pieces.copies)
-    join = scipy.sparse.csr_array((np.ones(pieces.size), (pieces.dofs, range(pieces.size))))
     dof_of = dict(zip(pieces.keys.tolist(), pieces.dofs.tolist(), strict=True))
     rows, holders = [], np.zeros((len(space.modes), size), bool)
     for number, modes in enumerate(space.modes):
         dofs = [dof_of[key] for key in modes.keys.tolist()]
         rows.append(np.zeros((len(modes.constraints), size)))
         rows[-1][:, dofs], holders[number, dofs] = modes.constraints, True
-    basis = join @ space.basis.prolong(np.eye(space.dim)) / pieces.copies[:, None]
-    return (join @ space.fine_stiffness @ join.T).toarray(), np.vstack(rows), basis, holders
+    return matrices(space.V, space.kappa)[0].toarray(), np.vstack(rows), columns(space), holders
 
 
+@pytest.mark.filterwarnings("ignore:With layers=")
 @pytest.mark.parametrize("layers", [None, 1, 2])
 def test_functions_solve_their_saddle_point_problems(layers):
     space = model(values=channels(1e2)).space(layers=layers, blocks=(4, 3))
     A, B, R, holders = dense_problem(space)
-    first, free = space.numbering.in_first_space, ~(space.pieces.summed(space.fixed).x.array > 0)
+    first, free = space.numbering.in_first_space, ~space.fixed
     block_of = np.repeat(range(12), np.diff(space.numbering.starts))
     touching = holders.astype(int) @ holders.T > 0
     for function in range(0, space.dim, 5):
@@ -60,7 +61,7 @@ def test_functions_solve_their_saddle_point_problems(layers):
 def test_constraints_hold_to_rounding(contrast):
     space = model(values=channels(contrast)).space()
     first = space.numbering.in_first_space
-    whole = space.basis.prolong(np.eye(space.dim))
+    whole = columns(space)[space.pieces.dofs]
     functions = [whole[rows] for rows in space.pieces.rows]
     values = np.vstack([m.constraints @ f for m, f in zip(space.modes, functions, strict=True)])
     imposed = first[:, None] | ~first
@@ -155,10 +156,11 @@ def test_too_few_layers_get_a_warning_with_a_measure():
     assert 0.5 < solution.estimate_error() / error < 2
 
 
-@pytest.mark.parametrize("layers", [1, "auto"])
-def test_the_product_with_a_triangle_is_the_plain_one(layers):
-    basis = model().space(blocks=(6, 6), layers=layers).basis
-    basis = basis.extended(np.ones((len(basis.extra), 2)))
-    lower = np.tril(np.random.default_rng(0).normal(size=(basis.size, basis.size)))
-    quick, plain = np.vstack([*basis.times_triangle(lower)]), np.vstack([*basis.by_piece(lower.T)])
-    assert np.abs(quick - plain).max() < 1e-12 * np.abs(plain).max()
+def test_ptap_takes_the_basis_matrix():
+    setting = model()
+    space, u, v = setting.space(), ufl.TrialFunction(setting.V), ufl.TestFunction(setting.V)
+    forms = u * v * ufl.dx, medium.energy_product(setting.kappa, u, v)
+    for ours, form in zip((space.mass_matrix(), space.stiffness_matrix()), forms, strict=True):
+        (fine := assemble_matrix(fem.form(form))).assemble()
+        expected = fine.ptap(space.basis_matrix())[:, :]
+        assert ours[:, :] == pytest.approx(expected, abs=1e-10 * np.abs(expected).max())

@@ -108,8 +108,11 @@ def test_a_growing_stiffness_is_followed(kind):
         if kind == "conductivity"
         else setting.problem(F=setting.kappa * slope**1.5 / 3 * ufl.dx)
     )
-    assert pecem.solve(problem, space, t_end=0.02, dt=2e-4, tol=None).stats.promoted > 0
-    assert setting.compare(problem, space, dt=2e-4)[1] < 0.01
+    promoting = pecem.solve(problem, space, t_end=0.02, dt=2e-4, tol=None)
+    solution, error = setting.compare(problem, space, dt=2e-4)
+    assert promoting.stats.promoted > 0
+    assert error < 0.01
+    assert setting.error(promoting, solution) < 0.01
     with pytest.raises(pecem.DivergenceError, match="stiffened"):
         pecem.solve(
             problem, space, t_end=0.02, dt=2e-4, scheme=pecem.PartiallyExplicit(promote=False)

@@ -10,9 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
-from helpers import PLAIN, channels, model, side, square
-from pecem_fenicsx.control.remedies import Remedies
+from helpers import PLAIN, channels, model, side, square, step_fine_once
+from judge import judged
 from ranks import stored
 
 import pecem_fenicsx as pecem
@@ -20,6 +21,7 @@ from pecem_fenicsx.space import saving
 from pecem_fenicsx.support.archive import Archive
 
 FIXTURES, SCRIPT = Path(__file__).parent / "data" / "format-1", stored.__file__
+FORMAT_2 = FIXTURES.with_name("format-2")
 TIMES = {"t_end": 0.01, "dt": 5e-4}
 # What the fixture holds for its first saved time.
 FIRST_SAVED_SUM = 24.334148171063582
@@ -182,7 +184,7 @@ def test_a_stopped_run_resumes(kind, moment, ranks, ranks_after, uninterrupted, 
     assert stopped.returncode != 0
     assert (tmp_path / "run.pecem").exists() or moment[2] == "write", stopped.stderr
     if moment[0] != signal.SIGKILL.name:
-        index = Archive(MPI.COMM_SELF, tmp_path / "run.pecem", "checkpoint", 2).header
+        index = Archive(MPI.COMM_SELF, tmp_path / "run.pecem", "checkpoint", 3).header
         assert 0 < index["state"]["time"] <= moment[1] * 2e-4
     resumed = json.loads(mpirun(ranks_after, SCRIPT, tmp_path, kind).stdout)
     assert_resumed(kind, resumed, uninterrupted)
@@ -238,13 +240,52 @@ def test_the_method_as_printed_resumes_format_1_to_that_releases_numbers(tmp_pat
         )
 
 
+@pytest.mark.parametrize("kind", stored.KINDS)
+def test_format_2_opens_with_its_past_and_resumes(kind, uninterrupted, tmp_path):
+    setting, problem = stored.setting_and_problem()
+    space = setting.V if kind == "fine" else load(FORMAT_2 / "space.pecem", setting)
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[kind]
+
+    def resumed(**options):
+        checkpoint = shutil.copy(FORMAT_2 / f"{kind}-run.pecem", tmp_path)
+        options |= {"checkpoint": checkpoint, "observe": {"head": (0.4, 0.3)}}
+        return stored.solve(problem, space, kind, **options)
+
+    opened = resumed(t_end=0.008)
+    assert stored.numbers(opened)[:-1] == pytest.approx(expected["sums"], rel=1e-8)
+    # Those of an unchecked run are estimated afresh.
+    assert opened.errors == pytest.approx(expected["errors"], rel=0.3 * (kind == "printed"))
+    assert opened.observed["head"][-1] == expected["head"]
+    assert opened.stats.steps == expected["steps"]
+    later = resumed()
+    assert later.stats.fine_steps == 0
+    if kind == "printed":
+        # A new run makes its own lift, which differs from the file's by a function of the space.
+        assert stored.numbers(later) == pytest.approx(uninterrupted[kind], rel=2e-4)
+    else:
+        assert_resumed(kind, stored.numbers(later), uninterrupted)
+
+
+def test_format_2_resumes_on_a_space_of_the_krylov_route(tmp_path):
+    setting = model(bcs=[])
+    setting.u.x.array[:] = 1e4
+    terms = {"F": setting.F, "G": -setting.source * setting.u * ufl.dx}
+    space = load(FORMAT_2 / "krylov-space.pecem", setting)
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())["krylov"]
+    checkpoint = shutil.copy(FORMAT_2 / "krylov-run.pecem", tmp_path)
+    options = {"dt": 2e-4, "save_at": [0.001, 0.004], "checkpoint": checkpoint}
+    solution = judged(setting, terms, space, t_end=0.008, **options)
+    assert stored.numbers(solution)[:2] == pytest.approx(expected["sums"], rel=1e-12)
+    assert solution.errors[:2] == pytest.approx(expected["errors"])
+
+
 def test_a_checkpoint_keeps_observations_and_states_of_every_space(tmp_path, monkeypatch):
-    setting, heed = model(), Remedies.heed
-    monkeypatch.setattr(Remedies, "heed", lambda self, w: heed(self, w) and self._go_fine())
+    setting = model()
+    step_fine_once(monkeypatch, 100)
     options = {
         "t_end": 0.05,
         "dt": 1e-4,
-        "save_at": [0, 0.01, 0.04],
+        "save_at": [0, 1e-4, 0.01, 0.04],
         "checkpoint": tmp_path / "run",
     }
     options["observe"], space = {"head": (0.4, 0.3)}, setting.space()

@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from helpers import channels, model, square
+from helpers import channels, columns, model, square
+from judge import matrices
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.checks import as_coefficient, check_positive
@@ -26,22 +27,15 @@ def medium(kind):
     return values
 
 
-def dense(projected):
-    return projected.factor * projected.of.rows
-
-
 def assert_sound(space):
-    """A well-conditioned mass, and functions whose copies agree."""
-    mass = dense(space.projected_mass)
+    """A well-conditioned mass, and functions that vanish on the Dirichlet dofs."""
+    mass = space.mass_matrix()[:, :]
     scale = np.sqrt(mass.diagonal())
     assert scipy.linalg.eigvalsh(mass / scale / scale[:, None])[0] > 1e-10
-    assert space.pieces.summed(space.copy_weights).x.array == pytest.approx(1)
-    assert (space.function_norms > 0).all()
-    # The L2 projection of a smooth function.
-    x, y, _ = space.pieces.points.T
-    load = space.basis.restrict(space.projected_mass @ (np.sin(np.pi * x) * np.sin(np.pi * y)))
-    broken = space.basis.prolong(np.linalg.solve(mass, load))
-    assert np.abs(space.joined(broken).x.array[space.pieces.dofs] - broken).max() < 1e-4
+    R = columns(space)
+    assert not R[space.fixed].any()
+    expected = R.T @ (matrices(space.V, space.kappa)[1] @ R)
+    assert np.abs((mass - expected) / scale / scale[:, None]).max() < 1e-9
 
 
 @pytest.mark.parametrize("walled", [True, False])
@@ -55,11 +49,11 @@ def test_impermeable_cells(kind, walled, tmp_path):
     stock = fem.assemble_matrix(
         fem.form(setting.kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
     )
-    diagonal = space.pieces.summed(space.fine_stiffness.diagonal()).x.array
+    diagonal = space.products.energy.diagonal()
     assert diagonal == pytest.approx(stock.to_scipy().diagonal(), rel=1e-13, abs=0)
     space.save(tmp_path / "space")
     loaded = pecem.load_space(tmp_path / "space", setting.V, setting.kappa, bcs=setting.bcs)
-    assert dense(loaded.projected_mass) == pytest.approx(dense(space.projected_mass))
+    assert loaded.mass_matrix()[:, :] == pytest.approx(space.mass_matrix()[:, :])
     setting.kappa.x.array[np.flatnonzero(setting.kappa.x.array == 0)[:3]] = 0.5
     with pytest.raises(pecem.StorageError, match="another kappa"):
         pecem.load_space(tmp_path / "space", setting.V, setting.kappa, bcs=setting.bcs)
@@ -67,10 +61,10 @@ def test_impermeable_cells(kind, walled, tmp_path):
 
 def test_a_sealed_pocket_can_keep_its_own_level():
     space = model(values=medium("pocket"), bcs=[]).space()
-    x, y, _ = space.pieces.points.T
+    x, y, _ = space.V.tabulate_dof_coordinates().T
     inside = (abs(x - 0.25) < 0.13) & (abs(y - 0.25) < 0.13)
-    rows = space.basis.prolong(np.eye(space.dim))[space.fine_stiffness.diagonal() > 0]
-    wanted = inside[space.fine_stiffness.diagonal() > 0].astype(float)
+    conducts = space.products.energy.diagonal() > 0
+    rows, wanted = columns(space)[conducts], inside[conducts].astype(float)
     assert np.abs(rows @ np.linalg.lstsq(rows, wanted)[0] - wanted).max() < 1e-3
 
 
@@ -78,8 +72,8 @@ def test_no_flow_along_one_axis():
     setting = model()
     space = pecem.build_space(setting.V, ufl.as_vector([setting.kappa, 0]), blocks=(4, 4))
     assert_sound(space)
-    y = space.pieces.points[:, 1]
-    assert np.abs(space.fine_stiffness @ y).max() < 1e-9
+    y = space.V.tabulate_dof_coordinates()[:, 1]
+    assert np.abs(space.products.energy @ y).max() < 1e-9
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ from dolfinx import fem
 from helpers import channels, model, side, square
 
 import pecem_fenicsx as pecem
-from pecem_fenicsx.space import multiscale
+from pecem_fenicsx.space import joining
 from pecem_fenicsx.space.basis import direct
 
 
@@ -25,7 +26,12 @@ def moments(solution):
 
 def run(setting, problem=None, sampling="auto", **options):
     problem, space = problem or setting.problem(), setting.space(**options)
-    return moments(pecem.solve(problem, space, t_end=0.01, dt=4e-4, sampling=sampling))
+    times = {"t_end": 0.01, "dt": 4e-4}
+    # A checked run draws its probes anew for each layout, so it is held to its tolerance instead.
+    checked = pecem.solve(problem, space, sampling=sampling, tol=1e-3, **times)
+    error = setting.error(checked, pecem.solve(problem, setting.V, **times))
+    assert error < 1e-3 and checked.stats.fine_steps == 0, (options, error, checked.stats)
+    return moments(pecem.solve(problem, space, sampling=sampling, correct_source=False, **times))
 
 
 def quick():
@@ -37,11 +43,12 @@ def quick():
         "stability": [report.dt_limit, report.gamma],
         "fine": moments(pecem.solve(problem, setting.V, t_end=0.01, dt=4e-4)),
         "default": run(setting),
+        "linear": run(driven, driven.problem(G=-driven.source * driven.u * ufl.dx)),
         "patches": run(setting, layers=2),
         "one block": run(setting, blocks=(1, 1)),
         "sampled": run(driven, driven.conductive(1 + driven.u**2), True, blocks=(2, 1)),
     }
-    direct.LARGEST_UNTRUNCATED = multiscale._LARGEST_DENSE = 0
+    direct.LARGEST_UNTRUNCATED = joining.LARGEST_DENSE = 0
     results["distributed"] = run(driven)
     distributed = pecem.stability(problem, setting.space())
     results["distributed stability"] = [distributed.dt_limit, distributed.gamma]
@@ -61,6 +68,7 @@ def cold():
     return {"cold cache": run(setting, setting.problem(G=G))}
 
 
+warnings.filterwarnings("ignore", "With layers=")
 results = {"quick": quick, "many": many, "cold": cold}[sys.argv[1]]()
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(results))

@@ -20,12 +20,8 @@ from pecem_fenicsx.support import solvers
 
 def figures(space):
     """Its size, the energy of a Galerkin solution, and two sums over its functions."""
-    stiffness, mass = (
-        p.factor * p.of.rows for p in (space.projected_stiffness, space.projected_mass)
-    )
-    load = space.layout.reduce(
-        space.basis.restrict(space.projected_mass @ space.pieces.points[:, 0])
-    )
+    stiffness, mass = space.stiffness_matrix()[:, :], space.mass_matrix()[:, :]
+    load = space.functions.restrict(space.products.mass @ space.V.tabulate_dof_coordinates()[:, 0])
     return [space.dim, load @ np.linalg.solve(stiffness, load), np.trace(mass), np.abs(load).sum()]
 
 

@@ -16,9 +16,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from helpers import PLAIN, model, side, sines, square
-from pecem_fenicsx.control.stepping import Integrators
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.schemes.stepping import Integrators
 from pecem_fenicsx.support import archive
 
 KINDS = {"fine": {}, "coarse": {}, "chosen": {"dt": None}, "printed": PLAIN | {"tol": None}}
