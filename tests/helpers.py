@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -134,5 +135,9 @@ def step_fine_once(monkeypatch, steps):
     monkeypatch.setattr(run, "remedies", lambda *given: first.pop() if first else remedies(*given))
     monkeypatch.setattr(run.Account, "go_fine", briefly)
 
+
+# For tests whose step is meant to be too long for most of V_H2, or whose patches too small.
+promotes = pytest.mark.filterwarnings("ignore:.* V_H2 functions are too stiff for dt")
+truncates = pytest.mark.filterwarnings("ignore:With layers=.* truncation alone")
 
 PLAIN = {"correct_source": False, "sampling": None}

@@ -77,9 +77,10 @@ def true_errors(solution, kappa, times, states):
 
 
 def assert_honest(solution, errors, tol):
-    assert errors.max() <= tol
+    assert errors.max() <= tol, errors
     matters = errors > tol / 10
-    assert (np.abs(np.log2(solution.errors[matters] / errors[matters])) <= 1).all()
+    ratios = solution.errors[matters] / errors[matters]
+    assert (np.abs(np.log2(ratios)) <= 1).all(), ratios
     assert solution.errors.max() <= tol
 
 
@@ -87,7 +88,7 @@ def judged(setting, terms, space=None, *, tol=1e-2, fine=False, **options):
     """A run with given steps, held to stock DOLFINx on those. Only `fine` allows fine steps."""
     problem = pecem.Problem(setting.u, **terms)
     solution = pecem.solve(problem, space or setting.space(), tol=tol, **options)
-    assert fine or solution.stats.fine_steps == 0
+    assert fine or solution.stats.fine_steps == 0, solution.stats
     states = stock_states(setting.u, solution.step_times, **terms)
     assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
     return solution

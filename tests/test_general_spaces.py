@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, mesh
-from helpers import channels
+from helpers import channels, columns
 from several import BIOT, P1, PAIR, assembled, dual_porosity, left, on_line, space_of, zero_on
 from ufl import div, dx, grad, inner, sym
 
@@ -22,19 +22,13 @@ from pecem_fenicsx.space.blocks.partition import cell_labels
 from pecem_fenicsx.space.costs import cgroup_limit
 
 
-def functions_of(space):
-    """R on the dofs of V."""
-    broken = space.basis.prolong(np.eye(space.dim))
-    return np.column_stack([space.joined(column).x.array.copy() for column in broken.T])
-
-
 def stock_matrix(a, bcs=()):
     return fem.assemble_matrix(fem.form(a), bcs=list(bcs)).to_scipy().tocsc().copy()
 
 
 def galerkin_errors(space, a, bcs):
     """Each field's relative energy error, for a load of one on every component."""
-    A, R, v = stock_matrix(a, bcs), functions_of(space), ufl.TestFunction(space.V)
+    A, R, v = stock_matrix(a, bcs), columns(space), ufl.TestFunction(space.V)
     load = assembled(fem.form((sum(v) if v.ufl_shape else v) * dx)).copy()
     for bc in bcs:
         bc.set(load)
@@ -58,7 +52,7 @@ def test_the_stable_step_of_dual_porosity_does_not_depend_on_the_contrast():
         a, bcs = dual_porosity(V, contrast), [zero_on(V.sub(0), left)]
         space = pecem.build_space(V, a, bcs=bcs, blocks=(3, 3))
         assert space.kappa is a and max(galerkin_errors(space, a, bcs)) < 0.15
-        zeta = functions_of(space)[:, ~space.numbering.in_first_space]
+        zeta = columns(space)[:, ~space.numbering.in_first_space]
         mass = inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx
         A, M = (zeta.T @ stock_matrix(form) @ zeta for form in (a, mass))
         steps.append(2 / scipy.linalg.eigvalsh(A, M).max())

@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 
 import pytest
-from helpers import model
+from helpers import model, promotes
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.support import solvers
 
+pytestmark = promotes
 TIMES = {"t_end": 0.01, "dt": 2e-3}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import channels, diffusion, model, side, square, walls
+from helpers import channels, diffusion, model, promotes, side, square, walls
+from judge import judged
 
 import pecem_fenicsx as pecem
 
@@ -44,6 +45,7 @@ def test_cells_and_degrees(cell_type, degree):
     check(setting, space=setting.space(blocks=blocks), sampling=True)
 
 
+@promotes
 def test_stretched_cells_around_a_hole():
     whole = mesh.create_rectangle(
         MPI.COMM_WORLD, [(0, 0), (1, 0.1)], (32, 32), mesh.CellType.quadrilateral
@@ -57,6 +59,7 @@ def test_stretched_cells_around_a_hole():
 
 
 @pytest.mark.parametrize("kind", ["graph", "one", "scattered tags", "tiny"])
+@promotes
 def test_blocks(kind):
     setting = model()
     domain = setting.V.mesh
@@ -85,6 +88,7 @@ def test_kappa_in_any_guise_gives_one_space():
         assert other.getDenseArray() == pytest.approx(first.getDenseArray(), abs=1e-7)
 
 
+@promotes
 def test_flow_from_left_to_right_reaches_the_exact_steady_state():
     V = square()
     layers = 10.0 ** np.random.default_rng(0).uniform(0, 6, (1, 24))
@@ -134,9 +138,8 @@ def test_a_closed_box_keeps_its_content():
     setting.u.interpolate(lambda x: np.exp(-30 * ((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2)))
     content = fem.form(porosity * setting.u * ufl.dx)
     before = fem.assemble_scalar(content)
-    setting.u.x.array[:] = check(
-        setting, setting.problem(G=None, capacity=porosity), dt=1e-4
-    ).u.x.array
+    terms = {"F": setting.F, "capacity": porosity}
+    setting.u.x.array[:] = judged(setting, terms, t_end=0.02, dt=1e-4).u.x.array
     assert fem.assemble_scalar(content) == pytest.approx(before, rel=1e-5)
 
 

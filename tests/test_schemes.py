@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import PLAIN, diffusion, model, square, walls
+from helpers import PLAIN, diffusion, model, promotes, square, walls
 
 import pecem_fenicsx as pecem
 
@@ -85,6 +85,7 @@ def test_fine_forward_euler_converges_to_backward_euler():
     assert 0 < setting.error(*runs) < 4e-3
 
 
+@promotes
 def test_picard_and_newton_agree():
     setting = model()
     problem, space = setting.conductive(1 + 30 * setting.u**2), setting.space()

@@ -7,7 +7,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from helpers import channels, columns, model, square
+from helpers import channels, columns, model, square, truncates
 from judge import matrices
 
 import pecem_fenicsx as pecem
@@ -37,8 +37,8 @@ def dense_problem(space):
     return matrices(space.V, space.kappa)[0].toarray(), np.vstack(rows), columns(space), holders
 
 
-@pytest.mark.filterwarnings("ignore:With layers=")
 @pytest.mark.parametrize("layers", [None, 1, 2])
+@truncates
 def test_functions_solve_their_saddle_point_problems(layers):
     space = model(values=channels(1e2)).space(layers=layers, blocks=(4, 3))
     A, B, R, holders = dense_problem(space)

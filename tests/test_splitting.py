@@ -108,11 +108,11 @@ def test_a_flux_gives_up_its_linear_part_only_if_that_cannot_cancel(conductivity
 def test_weights_follow_their_constants_and_keep_their_guards():
     factor = conditional(t > 1, rates[1] / sqrt(t - 1), ufl.bessel_J(0, t))
     (term,) = split(weak=factor * spot * v * dx).loads
-    assert term.weight() == 1
+    assert term.weights() == [1]
     t.value = 5.0
-    assert term.weight() == 1 / 2 * rates.value[1]
+    assert term.weights() == [1 / 2 * rates.value[1]]
     (unguarded,) = split(weak=ufl.ln(t - 9) * v * dx).loads
-    assert np.isnan(unguarded.weight())
+    assert np.isnan(unguarded.weights()).all()
 
 
 def assembled(form):

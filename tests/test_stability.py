@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from helpers import PLAIN, Model, channels, model, sines
+from helpers import PLAIN, Model, channels, model, promotes, sines, truncates
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import PRINTED_SPACE, set_up
@@ -25,6 +25,7 @@ def patched(contrast=1e6):
     return values
 
 
+@truncates
 def test_the_limit_does_not_depend_on_the_contrast():
     reports = []
     for contrast in (1e2, 1e8):
@@ -41,6 +42,7 @@ def test_the_limit_does_not_depend_on_the_contrast():
 
 
 @pytest.mark.parametrize(("seed", "layers"), [(0, None), (1, 2), (2, None), (3, 1)])
+@truncates
 def test_the_limit_is_sharp(seed, layers):
     values = np.exp(seed * np.random.default_rng(seed).normal(size=(24, 24))) * channels(1e2)
     setting = rough_start(seed, values=values)
@@ -99,6 +101,7 @@ def test_promoting_most_names_a_step_that_promotes_none():
 
 
 @pytest.mark.parametrize("kind", ["p-laplacian", "conductivity"])
+@promotes
 def test_a_growing_stiffness_is_followed(kind):
     setting = model(source=lambda x: 15 * sines(x), growth=0.0)
     u, space = setting.u, setting.space()
@@ -119,6 +122,7 @@ def test_a_growing_stiffness_is_followed(kind):
         )
 
 
+@promotes
 def test_a_stiff_reaction_becomes_implicit():
     setting = model(growth=1e5)
     with pytest.warns(pecem.PecemWarning, match="g is too stiff"):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import channels, model, side, square
+from helpers import channels, model, promotes, side, square
 from judge import judged, stock_states
 
 import pecem_fenicsx as pecem
@@ -132,6 +132,7 @@ def test_lumping_keeps_a_rising_pressure_above_its_start():
 
 
 @pytest.mark.parametrize("fine", [True, False])
+@promotes
 def test_dead_cells_are_as_a_hole_and_a_sealed_pocket_keeps_its_value(fine):
     V, alive = square(), np.ones((24, 24))
     alive[5:20, 5:20], alive[9:12, 9:12] = 0, 1
