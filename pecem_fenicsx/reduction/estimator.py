@@ -24,9 +24,9 @@ from .settings import Settings
 from .stages import Loads, Stages, read_linear_terms
 from .target import Target
 
-# Shares of the tolerance: the doubt to leave in the cure of a window that fails, and an error that
-# is too small to matter.
-_CURED, _NEGLIGIBLE = 1 / 3, 1 / 16
+# Shares of the tolerance: the doubt to leave in the cure of a window that fails, the doubt that may
+# stand for an estimate, and an error that is too small to matter.
+_CURED, _TRUSTED, _NEGLIGIBLE = 0.4, 0.5, 1 / 16
 # Where errors grow by more than this, those that matter are too small to be found.
 _MOST_GROWTH = 100
 # The fine residuals that a rank holds at once have at most so many entries.
@@ -88,7 +88,9 @@ class Estimator:
             # Far from the solution, a linearisation is worth one digit, and a wrong scale three.
             if worst > PASS * tol:
                 return max(_CURED * tol / growth, worst / (1000 if equations.is_affine else 10))
-            return max(2 * _CURED * worst, _NEGLIGIBLE * tol) / growth
+            # The doubt alone is a fair estimate, once its gain is known for these very equations.
+            is_trusted = equations.is_affine and self._greedy.is_calibrated
+            return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
 
         exact, loads = read_linear_terms(self._full.terms, path.times)
         stages = Stages(path, exact, [], loads)

@@ -23,7 +23,7 @@ from .target import Target
 FIRST_GAIN = 3.0
 # Of a round's probes, what is below this share of their size is not worth a function.
 _CUT = 1 / 8
-_MOST_ROUNDS, _DIRECTIONS_A_BATCH = 24, 40
+_MOST_ROUNDS = 24
 
 
 class Correction(NamedTuple):
@@ -84,6 +84,11 @@ class Greedy:
             self._local = LocalLevel(self.basis)
         return self._local
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the gain has been measured."""
+        return self.gain != FIRST_GAIN
+
     def take_over(self, earlier: "Greedy") -> None:
         """Go on with the solvers of an earlier run."""
         self.fine, self._local, self.fine.options = earlier.fine, earlier._local, self.fine.options
@@ -94,7 +99,7 @@ class Greedy:
         """Enrich until the doubt meets the goal, or while that helps. W starts as `known`."""
         directions, last, sizes = known or task.seed, None, list[float]()
         while True:
-            expected = _CUT * sizes[-1] if sizes else math.inf
+            expected = sizes[-1] / 3 if sizes else math.inf
             found, errors = self._within_basis(task, directions, expected)
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
@@ -102,7 +107,8 @@ class Greedy:
             if last is not None:
                 change = self._measured(task.target, errors - self.basis.padded(last)).max()
                 explained = math.sqrt(max(sizes[-1] ** 2 - kinds.max() ** 2, sizes[-1] ** 2 / 4))
-                self.gain = float(np.clip(change / explained, 1, 4 * FIRST_GAIN))
+                # One round's figure is noisy, so the earlier ones keep half the weight.
+                self.gain = math.sqrt(self.gain * np.clip(change / explained, 1, 4 * FIRST_GAIN))
             sizes.append(size := float(kinds.max()))
             goal, last = task.goal(found.errors.max()), errors
             is_stuck = len(sizes) == _MOST_ROUNDS or not size < 0.8 * min(
@@ -111,7 +117,7 @@ class Greedy:
             if self.gain * size <= goal or is_stuck:
                 return found._replace(doubt=self.gain * size)
             before, directions = self.basis.version, found.directions
-            self._learn(task, found, probes, kinds, max(_CUT * size / 2, goal / self.gain / 4))
+            self._learn(task, found, probes, kinds, _CUT * max(size / 4, goal / self.gain))
             del probes
             if self.basis.version is not before:
                 # Directions in a poorer Q would only be in the way of the better ones.
@@ -120,23 +126,16 @@ class Greedy:
     def _learn(
         self, task: Task, found: Correction, probes: np.ndarray, kinds: np.ndarray, cut: float
     ) -> None:
-        """Cut probes into Q. Many directions take many, which come a few at a time."""
-        basis, metric, blocks = (
-            self.basis,
-            as_one(task.target.metric),
-            self.basis.parts.block.max() + 1,
-        )
-        batches = (
-            found.directions.size // _DIRECTIONS_A_BATCH
-            if found.directions.are_few
-            else _MOST_ROUNDS
-        )
-        for left in range(batches, -1, -1):
+        """Cut probes into Q, batch by batch, until most of a batch tells a block nothing new."""
+        basis, metric = self.basis, as_one(task.target.metric)
+        blocks, count = basis.parts.block.max() + 1, probes.shape[1]
+        for left in range(_MOST_ROUNDS, -1, -1):
             before = basis.size
             basis.learn(probes, metric, cut / math.sqrt(blocks))
-            if not left or basis.size - before < 2 * blocks:
+            is_spent = found.directions.size < (_MOST_ROUNDS - left + 1) * 2 * count
+            if not left or is_spent or basis.size - before < blocks * count / 8:
                 return
-            draws = task.probes.allotted(kinds, probes.shape[1])
+            draws = task.probes.allotted(kinds, count)
             probes = task.probes(self.fine, found.directions, found.trajectory, draws)[0]
 
     def _within_basis(
@@ -153,7 +152,7 @@ class Greedy:
             worst = self._measured(
                 target, self._errors(task, directions, trajectory, some), some
             ).max()
-            wanted = max(task.goal(worst) / self.gain, min(worst / 4, expected)) / 2
+            wanted = max(task.goal(worst) / self.gain, min(worst / 4, expected)) / 1.5
             probes, kinds = task.probes(self.local, directions, trajectory)
             if not kinds.max() > wanted:
                 break
