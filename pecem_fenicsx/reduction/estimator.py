@@ -89,7 +89,10 @@ class Estimator:
             if worst > PASS * tol:
                 return max(_CURED * tol / growth, worst / (1000 if equations.is_affine else 10))
             # The doubt alone is a fair estimate, once its gain is known for these very equations.
-            is_trusted = equations.is_affine and self._greedy.is_calibrated
+            # It says nothing of the bounds that lumping is for.
+            is_trusted = (
+                equations.is_affine and self._greedy.is_calibrated and not equations.is_lumped
+            )
             return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
 
         exact, loads = read_linear_terms(self._full.terms, path.times)

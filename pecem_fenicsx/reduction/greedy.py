@@ -99,7 +99,7 @@ class Greedy:
         """Enrich until the doubt meets the goal, or while that helps. W starts as `known`."""
         directions, last, sizes = known or task.seed, None, list[float]()
         while True:
-            expected = sizes[-1] / 3 if sizes else math.inf
+            expected = sizes[-1] / 4 if sizes else math.inf
             found, errors = self._within_basis(task, directions, expected)
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
@@ -117,7 +117,7 @@ class Greedy:
             if self.gain * size <= goal or is_stuck:
                 return found._replace(doubt=self.gain * size)
             before, directions = self.basis.version, found.directions
-            self._learn(task, found, probes, kinds, _CUT * max(size / 4, goal / self.gain))
+            self._learn(task, found, probes, kinds, _CUT * max(_CUT * size, goal / self.gain))
             del probes
             if self.basis.version is not before:
                 # Directions in a poorer Q would only be in the way of the better ones.
@@ -129,11 +129,11 @@ class Greedy:
         """Cut probes into Q, batch by batch, until most of a batch tells a block nothing new."""
         basis, metric = self.basis, as_one(task.target.metric)
         blocks, count = basis.parts.block.max() + 1, probes.shape[1]
-        for left in range(_MOST_ROUNDS, -1, -1):
+        # Few directions leave few kinds of residual, and then a new round learns more.
+        for left in range(min(found.directions.size // (6 * count), _MOST_ROUNDS), -1, -1):
             before = basis.size
             basis.learn(probes, metric, cut / math.sqrt(blocks))
-            is_spent = found.directions.size < (_MOST_ROUNDS - left + 1) * 2 * count
-            if not left or is_spent or basis.size - before < blocks * count / 8:
+            if not left or basis.size - before < _CUT * blocks * count:
                 return
             draws = task.probes.allotted(kinds, count)
             probes = task.probes(self.fine, found.directions, found.trajectory, draws)[0]

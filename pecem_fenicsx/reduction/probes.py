@@ -155,7 +155,10 @@ class Probes:
         return np.sqrt(np.minimum(1 / len(shares) + shares / shares.sum(), 1))
 
     def _regimes(self, level: Level) -> list[np.ndarray]:
-        """Masks of the stages whose J are near each other, as far as a few masks allow."""
+        """Masks of the stages whose J are near each other, as far as a few masks allow.
+
+        Only the diagonals count. What is left to probe is rough, and the softest J errs safely.
+        """
         varying = [s for s in self._stages.exact if np.ptp(s.in_stiffness)]
         everything = np.ones(len(self._path.times), bool)
         if varying and "_masks" not in vars(self):
@@ -165,8 +168,8 @@ class Probes:
             ]
             whole, features = outline(mean, level.basis) + 1e-300, []
             for matrix, _, weights in varying:
-                share = (outline([Multiple(1.0, matrix)], level.basis) / whole).max(initial=0)
-                share = level.basis.comm.allreduce(share, op=max) * _sign(matrix)
+                shares = outline([Multiple(1.0, matrix)], level.basis)[:, 0] / whole[:, 0]
+                share = level.basis.comm.allreduce(shares.max(initial=0), op=max) * _sign(matrix)
                 features.append(np.log(np.maximum(1 + share * (weights - weights.mean()), 1e-16)))
             self._masks = _clusters(np.transpose(features), math.log(NEAR))
         return self._masks if varying else [everything]
