@@ -5,11 +5,14 @@ from functools import cache
 from importlib import resources
 
 import pytest
+from helpers import truncates
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.cases.setups import PRINTED_SOLVE, PRINTED_SPACE, set_up
 from pecem_fenicsx.reduction.norms import norms
 
+# The paper's five layers are too few at a high contrast.
+pytestmark = truncates
 REFERENCE = json.loads((resources.files("pecem_fenicsx.cases") / "reference.json").read_text())
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from helpers import channels, columns, model, square, truncates
+from helpers import channels, columns, model, promotes, square, truncates
 from judge import matrices
 
 import pecem_fenicsx as pecem
@@ -137,6 +137,7 @@ def test_petsc_matrices_are_the_projections():
         assert c @ matrix.getDenseArray() @ c == pytest.approx(fem.assemble_scalar(fem.form(form)))
 
 
+@promotes
 def test_automatic_patches_grow_until_truncation_is_harmless(monkeypatch):
     setting = model(square(72), channels(1e8))
     problem, options = setting.problem(), {"t_end": 0.02, "dt": 2e-3, "correct_source": False}

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -203,7 +204,9 @@ def test_format_1_still_opens(uninterrupted, tmp_path):
     setting, problem = stored.setting_and_problem()
     checkpoint = shutil.copy(FIXTURES / "run.pecem", tmp_path)
     space = load(FIXTURES / "space.pecem", setting)
-    solution = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
+    missed = partial(pytest.warns, pecem.PecemWarning, match="not met: .* by t = 0.001")
+    with missed():
+        solution = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
     # Later releases may train differently, so this holds to the accuracy of the method.
     assert stored.numbers(solution) == pytest.approx(uninterrupted["fine"], rel=0.01)
     assert stored.numbers(solution)[0] == pytest.approx(FIRST_SAVED_SUM, rel=1e-10)
@@ -212,7 +215,8 @@ def test_format_1_still_opens(uninterrupted, tmp_path):
     true = [pecem.relative_errors(solution.at(t), fine.at(t), setting.kappa)[1] for t in fine.times]
     assert (np.abs(np.log2(solution.errors / true)) < 1).all()
     # The file is now in the newest format, with the same past.
-    again = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
+    with missed():
+        again = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
     assert stored.numbers(again) == pytest.approx(stored.numbers(solution), rel=1e-12)
 
 
