@@ -5,7 +5,6 @@ derivatives settle. Any other would have to assemble and project every stage's J
 those rounds, which costs more than one sweep on the fine mesh; so it takes that.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,21 +12,26 @@ import scipy.sparse
 
 from ..problem.clock import Outdated
 from ..reduction import spans
+from ..reduction.levels import GlobalSolveError
 from ..reduction.reductor import Knowledge, Reductor, take_leftovers
 from ..run.run import Run
 from ..schemes.base import State
 from ..schemes.march import march
 from ..schemes.stepping import GivenSteps, Integrators, Pace
-from ..schemes.window import Window
+from ..schemes.window import Path
 from ..support.errors import PecemError
 from ..support.parallel import anywhere
+from ..systems.projected import ProjectedFrame
+from ..systems.system import System
 from .continuation import Continuation
 from .parameters import Parameters
 from .sides import Sides
-from .sweep import Side, Sweep
+from .sweep import Sweep
 from .teaching import Teacher
 
 _MOST_ROUNDS = 8
+# The share of the tolerance that a few directions may add to the error of all local functions.
+_FOR_DIRECTIONS = 1 / 10
 
 
 @dataclass
@@ -54,7 +58,8 @@ class Derivatives:
         if found is None:
             start = State.at_rest(run.full.start[: run.full.dofs.owned], run.timeline.start)
             try:
-                found = self.along(self.stepped(run.full.project(), start))[0]
+                steps = run.full.project()
+                found = self.along(steps.system, self.stepped(steps, start))
             finally:
                 run.full.release()
         if anywhere(run.full.dofs.comm, not np.isfinite(found).all()):
@@ -64,7 +69,7 @@ class Derivatives:
             )
         return found
 
-    def stepped(self, steps: Integrators, start: State) -> Window:
+    def stepped(self, steps: Integrators, start: State) -> Path:
         """The run's steps, taken again in one system, with every stage kept."""
         run, pace = self.run, self.run.pace
         times = run.record.column("time")
@@ -76,58 +81,61 @@ class Derivatives:
         window = march(steps, again, lambda: run.settings.scheme, start, times[-1], lambda _: False)
         if window.failure is not None:
             raise window.failure
-        return window
+        return window.path
 
-    def along(
-        self, window: Window, reductor: Reductor | None = None, seed: int = 0
-    ) -> tuple[np.ndarray, Callable[[], None]]:
-        """By tangents or adjoints, whichever are fewer; and what enriches a reductor for them."""
-        run, weights = self.run, self.weights
-        metric = reductor and reductor.directions.combined(run.full.norms.metric())
-        driving: Side = self.sides.of_parameters(run, window, metric)
-        read = self.sides.of_readings(run, window, weights)
-        sweep = Sweep(window.system, window.path, is_backward=read.width <= driving.width)
-        if sweep.is_backward:
-            driving, read = read, driving
-        teacher = reductor and Teacher(reductor, sweep, driving, seed)
+    def along(self, system: System, path: Path, teacher: Teacher | None = None) -> np.ndarray:
+        """By tangents or adjoints, whichever are fewer. Without a teacher the system is fixed."""
+        run, sides, weights, frame = self.run, self.sides, self.weights, system.space.frame
+        metric = None
+        if isinstance(frame, ProjectedFrame):
+            metric = frame.directions.combined(run.full.norms.metric())
+        pair = (
+            sides.of_parameters(run, system, path, metric),
+            sides.of_readings(run, system, path, weights),
+        )
+        is_backward = pair[1].width <= pair[0].width
+        driving, read = pair[::-1] if is_backward else pair
         with np.errstate(all="ignore"):
-            found = sweep(driving, read) if teacher is None else sweep(driving, read, teacher.watch)
-        found = (found.T if sweep.is_backward else found) + self.sides.direct(run, window, weights)
-        return found, teacher.teach if teacher else lambda: None
+            if teacher is None:
+                found = Sweep(system, path, is_backward)(driving, read)
+            else:
+                found = teacher.sweep(driving, read, is_backward)
+        return (found.T if is_backward else found) + sides.direct(run, system, path, weights)
 
     def _by_enrichment(self, known: Knowledge) -> np.ndarray | None:
-        """None if they do not settle. The last round only confirms, so its functions are dropped."""
+        """None if they do not settle. The last round only confirms, and is not remembered."""
         run, full, space = self.run, self.run.full, self.run.space
         assert space is not None
         reductor = Reductor(
             full, space, run.settings, known, take_leftovers(space), run.observers.traces
         )
         known, last = reductor.knowledge, None
-        traces = list(self.parameters.boundary_slopes(full.equations).values())
         try:
-            for number in range(_MOST_ROUNDS):
-                # All the local functions are stepped, so a lift needs no extension.
-                whole = spans.with_lifts(
-                    reductor.greedy.all_of(reductor.directions),
+            # The probes make up for what a lift lacks, so it needs no extension.
+            traces = list(self.parameters.boundary_slopes(full.equations).values())
+            reductor.use(
+                spans.with_lifts(
+                    reductor.directions,
                     full.equations.boundary,
                     traces,
-                    lambda trace: trace,
+                    np.asarray,
                     full.norms.metric(),
                 )
-                reductor.use(whole, has_paper=False)
-                start = reductor.first_position(run.timeline.start).state
-                window = self.stepped(reductor.project(), start)
-                reductor.use(whole)
-                found, teach = self.along(window, reductor, number)
-                if not np.isfinite(found).all():
-                    return found
-                if last is not None and _norm(found - last) <= run.tol * _norm(found):
+            )
+            path = self.stepped(
+                reductor.project(), reductor.first_position(run.timeline.start).state
+            )
+            teacher = Teacher(reductor, path, _FOR_DIRECTIONS * run.tol)
+            for _ in range(_MOST_ROUNDS):
+                path = teacher.states()
+                found = self.along(reductor.project().system, path, teacher)
+                if last is not None and not _norm(found - last) > run.tol * _norm(found):
                     return found
                 basis, last = reductor.basis.copy(), found
                 self.known = replace(known, directions=replace(known.directions, basis=basis))
-                teach()
-        except Outdated:
-            # The lifts cannot make up the Dirichlet data of some step.
+                teacher.teach()
+        except (Outdated, GlobalSolveError):
+            # The lifts cannot make up the Dirichlet data of some step, or a load is not finite.
             return None
         finally:
             reductor.leave()

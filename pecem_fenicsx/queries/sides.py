@@ -13,7 +13,8 @@ from ..problem.forms.rewriting import is_linear_in, lowered
 from ..problem.problem import Problem
 from ..run.observers import Observed
 from ..run.run import Run
-from ..schemes.window import Window
+from ..schemes.base import State
+from ..schemes.window import Path
 from ..support.linalg import Matrix
 from ..support.parallel import summed
 from ..support.sharing import Dofs
@@ -51,9 +52,8 @@ class Sides:
             if isinstance(form, ufl.Form)
         }
 
-    def of_parameters(self, run: Run, window: Window, metric: Matrix | None) -> Side:
+    def of_parameters(self, run: Run, system: System, path: Path, metric: Matrix | None) -> Side:
         """B and D. With a metric, a B that is linear in u is assembled for a few POD modes only."""
-        path, system = window.path, window.system
         count, xs, times = len(path.times), path.xs, np.append(path.start, path.times)
         states = scipy.sparse.eye_array(count + 1, format="csr")
         if metric is not None and self._is_affine(run):
@@ -78,22 +78,22 @@ class Sides:
             is_linear_in(form, problem.u) for form in forms
         )
 
-    def of_readings(self, run: Run, window: Window, weights: scipy.sparse.csr_array) -> Side:
+    def of_readings(
+        self, run: Run, system: System, path: Path, weights: scipy.sparse.csr_array
+    ) -> Side:
         """G and L, for the sums of readings that the columns of some weights stand for."""
-        system, steps = window.system, self._steps(window)
-        names = self._names(run)
+        stages, names = self._stages(path), self._names(run)
         is_flow = np.array([isinstance(self._observe[name], fem.DirichletBC) for name in names])
-        own = [weights[len(names) * n : len(names) * (n + 1)] for n in range(len(steps))]
+        own = [weights[len(names) * n : len(names) * (n + 1)] for n in range(len(stages))]
 
         def gradients(number: int) -> scipy.sparse.csr_array:
-            state = window.states[steps[number]]
+            state = State.at_rest(path.xs[stages[number] + 1], float(path.times[stages[number]]))
             system.clock.set(state.time)
             found = run.observers.gradients(system, state) * ~is_flow
             return scipy.sparse.csr_array(found @ own[number])
 
-        stages = window.path.ends[steps]
-        places = stages, np.arange(len(steps))
-        shape = len(window.path.times), len(steps)
+        places = stages, np.arange(len(stages))
+        shape = len(path.times), len(stages)
         flows = {
             stage: rows[np.flatnonzero(is_flow)].toarray()
             for stage, rows in zip(stages.tolist(), own, strict=True)
@@ -101,20 +101,22 @@ class Sides:
         nothing = np.zeros((is_flow.sum(), weights.shape[1]))
         return Side(
             weights.shape[1],
-            [partial(gradients, number) for number in range(len(steps))],
-            scipy.sparse.csr_array((np.ones(len(steps)), places), shape),
+            [partial(gradients, number) for number in range(len(stages))],
+            scipy.sparse.csr_array((np.ones(len(stages)), places), shape),
             run.observers.traces,
             lambda stage: flows.get(stage, nothing),
         )
 
-    def direct(self, run: Run, window: Window, weights: scipy.sparse.csr_array) -> np.ndarray:
+    def direct(
+        self, run: Run, system: System, path: Path, weights: scipy.sparse.csr_array
+    ) -> np.ndarray:
         """The derivatives of those sums at a fixed u, where an observed form holds a parameter."""
-        names, system = self._names(run), window.system
+        names = self._names(run)
         total = np.zeros((weights.shape[1], self._parameters.size))
         for name, slopes in self._direct.items():
-            for number, step in enumerate(self._steps(window)) if slopes.forms else ():
-                state, row = window.states[step], number * len(names) + names.index(name)
-                slope = _at(slopes, system, state.x, state.time).sum(axis=0)
+            for number, stage in enumerate(self._stages(path)) if slopes.forms else ():
+                row = number * len(names) + names.index(name)
+                slope = _at(slopes, system, path.xs[stage + 1], path.times[stage]).sum(axis=0)
                 total += np.outer(weights[[row]].toarray(), summed(run.full.dofs.comm, slope))
         return total
 
@@ -123,9 +125,10 @@ class Sides:
         named = run.observers.by_name(run.record.observed[:1])
         return [name for name, values in named.items() for _ in range(values.size)]
 
-    def _steps(self, window: Window) -> np.ndarray:
-        times = np.array([state.time for state in window.states])
-        return nearest(times, times[-1:] if self._times is None else self._times)
+    def _stages(self, path: Path) -> np.ndarray:
+        """Those that are read."""
+        times = path.times[path.ends]
+        return path.ends[nearest(times, times[-1:] if self._times is None else self._times)]
 
 
 def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -14,10 +14,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from petsc4py import PETSc
-
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
 from ..schemes.window import Path
 from ..support.errors import PecemError
@@ -40,6 +39,7 @@ class Side:
         shares: How much of each load [stage, load] there is at a stage.
         traces: Values on the owned Dirichlet dofs.
         amounts: Gives how much of each trace [trace, column] there is at a stage.
+        moments: Q^T times each load, if that is known.
     """
 
     width: int
@@ -47,6 +47,7 @@ class Side:
     shares: scipy.sparse.csr_array
     traces: list[np.ndarray]
     amounts: Callable[[int], np.ndarray]
+    moments: list[scipy.sparse.csc_array] | None = None
 
 
 def rates_of(path: Path) -> scipy.sparse.csr_array:
@@ -75,23 +76,20 @@ class Sweep:
         frame = system.space.frame
         self._directions = frame.directions if isinstance(frame, ProjectedFrame) else None
 
-    def __call__(
-        self, driving: Side, read: Side, watch: Callable[[int, np.ndarray], None] = lambda *_: None
-    ) -> np.ndarray:
-        """The derivatives [column that is read, column that drives]. `watch` sees each stage."""
+    def __call__(self, driving: Side, read: Side) -> np.ndarray:
+        """The derivatives [column that is read, column that drives]."""
         result, sums = np.zeros((read.width, driving.width)), dict[int, np.ndarray]()
         lifts, last = self._lifts(read), self._last_stages(read)
-        for stage, ys, residuals in self._stages(driving):
-            watch(stage, ys)
+        for stage, ys, residuals in self.stages(driving):
             for load, share in _row(read.shares, stage):
                 sums[load] = sums.get(load, 0) + share * ys
                 if last[load] == stage:
-                    result += self._products(self._moments(read.loads[load]()), sums.pop(load))
+                    result += self._products(self._moments(read, load), sums.pop(load))
             if residuals is not None and read.traces:
                 result += read.amounts(stage).T @ summed(self.system.comm, lifts @ residuals.T)
         return result
 
-    def _stages(self, side: Side) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+    def stages(self, side: Side) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
         """Each stage in turn with its solutions and their residuals, a row for each column."""
         system, count, free = self.system, len(self.path.times), ~self.system.fixed
         couplings = self.rates[:, 1:].T.tocsr() if self.is_backward else self.rates[:, 1:]
@@ -102,7 +100,7 @@ class Sweep:
             known = np.zeros((side.width, len(free)))
             for load, share in _row(side.shares, stage):
                 if load not in loads:
-                    loads[load] = self._rows(self._moments(side.loads[load]()))
+                    loads[load] = self._rows(self._moments(side, load))
                 known += share * (loads.pop(load) if last[load] == stage else loads[load])
             ys = side.amounts(stage).T @ lifts if side.traces else np.zeros(known.shape)
             # An adjoint is zero after its reading.
@@ -119,7 +117,7 @@ class Sweep:
             yield stage, ys, known + whole.rows(ys) if is_held else None
 
     def _operator(self, stage: int) -> _Operator:
-        system, x, length = self.system, self.path.xs[stage + 1], self.path.lengths[stage]
+        system, length = self.system, self.path.lengths[stage]
         equations, world = system.equations, self._dofs.comm
         system.clock.set(float(self.path.times[stage]))
         recurs = equations.stores_linearly and equations.is_linear()
@@ -128,15 +126,18 @@ class Sweep:
             return self._kept[key]
         room = min(_MOST_KEPT, int(_ENTRIES_KEPT / system.mass.entries)) * recurs
         self._kept = dict(list(self._kept.items())[-room:] if room else [])
+        # A linear problem's path may be in other directions, and its states do not matter.
+        x = np.zeros(len(system.fixed)) if recurs else self.path.xs[stage + 1]
         mass, free = system.capacity(x), ~system.fixed
         whole = combine([(1 / length, mass), (1.0, system.jacobian(x))])
-        if self.is_backward:
+        is_symmetric = self._directions is not None and whole.is_symmetric()
+        if self.is_backward and not (is_symmetric and mass.is_symmetric()):
             mass, whole = (Matrix(m.mat.transpose(PETSc.Mat()), m.comm) for m in (mass, whole))
         solver = None
         if (matrix := whole.on(free)).size:
             # An unknown that neither conducts nor stores is left where it is.
             matrix.add_to_diagonal(1.0 * (matrix.diagonal() == 0))
-            kind = "cholesky" if self._directions is not None and matrix.is_symmetric() else "lu"
+            kind = "cholesky" if is_symmetric and not matrix.is_dense else "lu"
             defaults = direct_defaults(matrix, kind, equations.V.mesh.topology.dim)
             if (solver := LinearSolver(matrix, None, defaults)).failed:
                 raise PecemError(
@@ -154,17 +155,20 @@ class Sweep:
         entries, order = side.shares.tocoo(), slice(None, None, -1 if self.is_backward else 1)
         return dict(zip(entries.col[order].tolist(), entries.row[order].tolist(), strict=True))
 
-    def _moments(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        """Q^T B on a small space, and B itself on the fine one."""
-        return loads if self._directions is None else self._directions.basis.sparse_moments(loads)
+    def _moments(self, side: Side, load: int) -> scipy.sparse.sparray:
+        """Q^T times a load on a small space, and the load itself on the fine one."""
+        if side.moments is not None:
+            return side.moments[load]
+        fine = side.loads[load]()
+        return fine if self._directions is None else self._directions.basis.sparse_moments(fine)
 
-    def _rows(self, moments: scipy.sparse.csr_array) -> np.ndarray:
+    def _rows(self, moments: scipy.sparse.sparray) -> np.ndarray:
         """Those in the system's coefficients."""
         if self._directions is None:
             return self.system.space.frame.moments(moments.toarray()).T
         return self._directions.contract(moments.toarray()).T
 
-    def _products(self, moments: scipy.sparse.csr_array, ys: np.ndarray) -> np.ndarray:
+    def _products(self, moments: scipy.sparse.sparray, ys: np.ndarray) -> np.ndarray:
         """Their products [column, row of ys]."""
         if self._directions is None:
             return summed(self._dofs.comm, moments.T @ self._dofs.with_ghosts(ys.T))

@@ -1,94 +1,179 @@
-"""Teaching the local functions what the derivatives of a symmetric affine problem lack.
+"""Teaching the directions and the local functions what a symmetric affine problem's derivatives need.
 
 A derivative is a product of the state with a tangent or an adjoint, so both must be good. As in
-`Probes`, their residuals are averaged over a time tau with random signs and solved with J + M / tau.
-Here each probe also mixes all the tangents or adjoints.
+`Probes`, residuals are averaged over a time tau with random signs, and solved with J + M / tau: in
+Q to extend the directions, and on the fine mesh to extend Q. Here each probe also mixes all the
+tangents or adjoints.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from ..problem.forms.matrices import Multiple
-from ..reduction.levels import Pencil, as_one
+from ..problem.forms.matrices import FineMatrix, Multiple
+from ..reduction.levels import Level, Pencil, as_one
 from ..reduction.reductor import Reductor
-from ..reduction.stages import Stages, read_linear_terms
+from ..reduction.stages import Loads, Stages, read_linear_terms
+from ..schemes.window import Path
+from ..space.basis.directions import Directions
 from ..support.keys import uniform
+from ..support.parallel import summed
 from .sweep import Side, Sweep
 
-_OF_STATE, _FEWEST, _MOST = 6, 6, 24
+# The probes of a round: in Q, and on the fine mesh.
+_FEWEST, _MOST, _FINE_SHARE = 12, 72, 3
 # Of a probe, what is below this share of it is not worth a function.
 _CUT = 1 / 8
+_MOST_ROUNDS, _MOST_DIRECTIONS = 16, 800
+
+
+class Averages(NamedTuple):
+    """Some random sums over the stages, one a column.
+
+    Attributes:
+        pairs: With `loads` and `mixed`, those of the residuals, as a `Level` takes them.
+        solutions: Those of the solutions, in Q.
+    """
+
+    taus: np.ndarray
+    pairs: list[tuple[FineMatrix, np.ndarray]]
+    loads: Loads
+    mixed: np.ndarray
+    solutions: np.ndarray
 
 
 class Teacher:
-    """Watches a sweep, and can then enrich the basis by its residuals.
+    """Solves the equations of a path in a few directions, about as well as all of Q would.
 
     Args:
-        reductor: The one whose system is swept.
-        sweep: The sweep.
-        side: What drives it.
-        seed: Tells its random numbers from those of other rounds.
+        reductor: Its directions are those of the path. It is left stepping the latest ones.
+        path: The stages.
+        aim: The relative error that the directions may add to that of Q.
     """
 
-    def __init__(self, reductor: Reductor, sweep: Sweep, side: Side, seed: int) -> None:
-        self._reductor, self._side, self._path, self._seed = reductor, side, sweep.path, seed << 32
-        path, count = sweep.path, int(np.clip(side.width / 2, _FEWEST, _MOST))
+    def __init__(self, reductor: Reductor, path: Path, aim: float) -> None:
+        self._reductor, self._path, self._aim, self._drawn = reductor, path, aim, 0
+        self._metric, directions = reductor.full.norms.metric(), reductor.directions
         exact, loads = read_linear_terms(reductor.full.terms, path.times)
-        self._stages, self._taus = Stages(path, exact, [], loads), self._ladder(count)
-        self._mixture, self._weights = self._random(side.width, count), self._signs(self._taus)
-        if sweep.is_backward:
-            # An adjoint already holds the length of its stage.
-            of_rates = sweep.rates[:, 1:] @ self._weights
-        else:
-            self._weights *= path.lengths[:, None]
-            of_rates = sweep.rates[:, 1:].T @ self._weights
-        self._of_rates, self._sums = of_rates, np.zeros((len(exact), count, path.xs.shape[1]))
+        self._stages, self._start = Stages(path, exact, [], loads), directions.expand(path.xs[0])
+        self._lifts = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
+        self._pencil = Pencil(
+            [Multiple(float(weights.mean()), m) for m, _, weights in exact if weights.mean()],
+            [Multiple(float(weights[0]), m) for m, weights, _ in exact if weights[0]],
+        )
+        self._of_states = self._of_sweep = directions
+        self._averages: list[Averages] = []
 
-    def watch(self, stage: int, ys: np.ndarray) -> None:
-        """Take in the solutions at a stage."""
-        mixed = self._mixture.T @ ys
-        for total, (_, in_mass, in_stiffness) in zip(self._sums, self._stages.exact, strict=True):
-            weights = (
-                in_mass[0] * self._of_rates[stage] + in_stiffness[stage] * self._weights[stage]
-            )
-            total += weights[:, None] * mixed
+    def states(self) -> Path:
+        """The path again, in directions that make the most of the present Q."""
+        stages, path = self._stages, self._path
+
+        def averages(directions: Directions) -> Averages:
+            start = directions.nearest(directions.basis.padded(self._start)[:, None], self._metric)
+            xs = stages.solve(directions, start[:, 0], self._lifts)
+            self._path, taus = replace(path, xs=xs), self._ladder(_FEWEST)
+            weights = self._signs(taus) * np.minimum(path.lengths[:, None], taus)
+            pairs, changes = stages.arguments(directions, xs, weights), (xs[1:] - xs[0]).T @ weights
+            mixed = stages.loads.mixed(weights)
+            return Averages(taus, pairs, stages.loads, mixed, directions.expand(changes))
+
+        self._averages.clear()
+        self._of_states = self._extended(self._of_states, averages)
+        return self._path
+
+    def sweep(self, driving: Side, read: Side, is_backward: bool) -> np.ndarray:
+        """What a `Sweep` along that path gives, in directions that do the same for it."""
+        reductor, path, exact, width = self._reductor, self._path, self._stages.exact, driving.width
+        empty = scipy.sparse.csr_array((reductor.full.dofs.size, 0))
+        fine = scipy.sparse.hstack([empty, *(load() for load in driving.loads)], "csr")
+        loads = Loads(fine, np.zeros(0), np.zeros(0))
+        moments = scipy.sparse.csc_array(loads.moments(reductor.basis))
+        starts = range(0, fine.shape[1], width)
+        driving = replace(driving, moments=[moments[:, n : n + width] for n in starts])
+        taus, sizes = self._ladder(int(np.clip(2 * width, _FEWEST, _MOST))), np.ones(width)
+        sweeps = list[Sweep]()
+
+        def averages(directions: Directions) -> Averages:
+            sweeps[:] = [sweep := Sweep(reductor.project().system, path, is_backward)]
+            # A loud column would drown the others.
+            mixture = self._random(width, len(taus)) / (sizes + 1e-6 * sizes.max())[:, None]
+            weights, rates = self._signs(taus), sweep.rates[:, 1:]
+            # An adjoint already holds the length of its stage.
+            weights *= 1 if is_backward else np.minimum(path.lengths[:, None], taus)
+            of_rates = (rates if is_backward else rates.T) @ weights
+            each = [s.in_mass[0] * of_rates + s.in_stiffness[:, None] * weights for s in exact]
+            each = np.array([*each, weights])[..., None]
+            sums, squares = np.zeros((len(each), len(taus), len(sweep.system.fixed))), 0 * sizes
+            for stage, ys, _ in sweep.stages(driving):
+                sums += each[:, stage] * (mixture.T @ ys)
+                squares += np.vecdot(ys, ys)
+            if (squares := summed(sweep.system.comm, squares)).any():
+                sizes[:] = np.sqrt(squares / squares.max())
+            *images, solutions = (directions.expand(total.T) for total in sums)
+            mixed = ((driving.shares.T @ weights)[:, None] * mixture).reshape(-1, len(taus))
+            pairs = [(s.matrix, image) for s, image in zip(exact, images, strict=True)]
+            return Averages(taus, pairs, loads, mixed, solutions)
+
+        self._of_sweep = self._extended(self._of_sweep, averages)
+        return sweeps[0](driving, read)
 
     def teach(self) -> None:
-        """Solve for the probes on the fine mesh, and cut them into the basis."""
-        reductor, stages, path = self._reductor, self._stages, self._path
-        basis, directions, fine = reductor.basis, reductor.directions, reductor.greedy.fine
-        own_taus = self._ladder(_OF_STATE)
-        weights = self._signs(own_taus) * path.lengths[:, None]
-        pairs = stages.arguments(directions, path.xs, weights)
-        own = fine.residuals(pairs, stages.loads, stages.loads.mixed(weights))
-        theirs = sum(
-            summand.matrix @ directions.prolong(total.T)
-            for summand, total in zip(stages.exact, self._sums, strict=True)
-        )
-        for load, shares in zip(self._side.loads, self._side.shares.T @ self._weights, strict=True):
-            theirs += load() @ (self._mixture * shares) if shares.any() else 0
-        probes, taus = np.hstack([own, theirs]), np.append(own_taus, self._taus)
-        pencil = Pencil(
-            [Multiple(float(j.mean()), m) for m, _, j in stages.exact if j.mean()],
-            [Multiple(float(weights[0]), m) for m, weights, _ in stages.exact if weights[0]],
-        )
-        for served, solve in fine.solvers(pencil, taus, path.span):
+        """Cut into Q the fine probes of the latest states and sweep."""
+        basis, fine = self._reductor.basis, self._reductor.greedy.fine
+        found = [self._probes(fine, own, slice(None, None, _FINE_SHARE)) for own in self._averages]
+        probes = np.hstack([own / (sizes.max() + 1e-300) for own, sizes in found])
+        basis.learn(probes, as_one(self._metric), _CUT / math.sqrt(basis.parts.block.max() + 1))
+
+    def _extended(
+        self, directions: Directions, averages_in: Callable[[Directions], Averages]
+    ) -> Directions:
+        reductor = self._reductor
+        for left in range(_MOST_ROUNDS, -1, -1):
+            if not (directions.are_few and left and directions.size <= _MOST_DIRECTIONS):
+                directions = reductor.greedy.all_of(directions)
+            reductor.use(directions, has_paper=False)
+            averages = averages_in(directions)
+            if not directions.are_few:
+                break
+            probes, sizes = self._probes(reductor.greedy.local, averages, slice(None))
+            if not sizes.max() > self._aim:
+                break
+            cut = _CUT * max(self._aim, _CUT * sizes.max())
+            if (grown := directions.extended(probes, self._metric, cut)).size == directions.size:
+                break
+            directions = reductor.estimator.as_modes(grown)
+        self._averages.append(averages)
+        return directions
+
+    def _probes(
+        self, level: Level, averages: Averages, some: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some probes and their sizes, relative to the solutions."""
+
+        def norms(level: Level, functions: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.abs(sum(w * level.squares(m, functions) for w, m in self._metric)))
+
+        pairs = [(matrix, y[:, some]) for matrix, y in averages.pairs]
+        probes = level.residuals(pairs, averages.loads, averages.mixed[:, some])
+        for served, solve in level.solvers(self._pencil, averages.taus[some], self._path.span):
             probes[:, served] = solve(probes[:, served])
-        fine.solves += len(taus)
-        metric = pencil.at(path.span)
-        squares = sum(factor * matrix.squares(probes) for factor, matrix in metric)
-        probes /= np.sqrt(np.abs(squares)) + 1e-300
-        basis.learn(probes, as_one(metric), _CUT / math.sqrt(basis.parts.block.max() + 1))
+        level.solves += probes.shape[1]
+        sizes = norms(level, probes)
+        scales = np.hypot(sizes, norms(self._reductor.greedy.local, averages.solutions[:, some]))
+        return probes / (scales + 1e-300), sizes / (scales + 1e-300)
 
     def _random(self, *shape: int) -> np.ndarray:
-        self._seed += (size := math.prod(shape))
-        return 2 * uniform(np.arange(size) + self._seed - size).reshape(shape) - 1
+        self._drawn += (size := math.prod(shape))
+        return 2 * uniform(np.arange(self._drawn - size, self._drawn)).reshape(shape) - 1
 
     def _ladder(self, count: int) -> np.ndarray:
-        """Time scales from a usual step's to the whole run's."""
+        """Time scales from a short step's to the whole run's."""
         span = self._path.span
-        return np.geomspace(min(np.quantile(self._path.lengths, 0.25), span), span, count)
+        return np.geomspace(min(np.quantile(self._path.lengths, 0.1), span), span, count)
 
     def _signs(self, taus: np.ndarray) -> np.ndarray:
         """Random weights [stage, probe] that each last for about a time tau."""
