@@ -1,4 +1,4 @@
-"""Teaching the directions and the local functions what a symmetric affine problem's derivatives need.
+"""Teaching the directions and the local functions what the derivatives of an affine problem need.
 
 A derivative is a product of the state with a tangent or an adjoint, so both must be good. As in
 `Probes`, residuals are averaged over a time tau with random signs, and solved with J + M / tau: in
