@@ -201,7 +201,7 @@ class Estimator:
         )
         lags = window.split is not None or not self._settings.may_lag_less
         return choose_marks(
-            directions, stages.path, target, data, lags, 2 * _NEGLIGIBLE * tol, self.most_marks
+            directions, stages.path, target, data, lags, _NEGLIGIBLE * tol / 2, self.most_marks
         )
 
     def of_error(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from .estimate import PASS
 
-# A repetition that leaves more than this share of the error has stalled.
-_STALLED = 0.8
+# A repetition that leaves more than the first share of the error has stalled.
+_STALLED, _FAST = 0.8, 1 / 3
 
 
 class Remedy(Enum):
@@ -50,4 +50,6 @@ def remedies(attempts: list[Attempt], is_too_dear: bool) -> list[Remedy]:
     if stalls >= 2:
         return [Remedy.STOP_SAMPLING, Remedy.STEP_FINE]
     extend = [Remedy.EXTEND_AND_STOP_SPLITTING] * (len(attempts) > 1) + [Remedy.EXTEND]
-    return [Remedy.STEP_FINE] * is_too_dear + extend
+    # Work that is spent is no reason to give up on repetitions that converge fast.
+    is_slow = len(attempts) > 1 and last.error > _FAST * attempts[-2].error
+    return [Remedy.STEP_FINE] * (is_too_dear and is_slow) + extend
