@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from helpers import model, side, square
 from judge import assert_honest, judged, matrices, true_errors
+from ranks import stored
 
 import pecem_fenicsx as pecem
 
@@ -130,3 +131,10 @@ def test_chosen_steps_find_the_time_of_a_blow_up(fine):
 def test_bad_choices(setting, options, message):
     with pytest.raises(pecem.InputError, match=message):
         pecem.solve(setting.problem(), setting.V, t_end=1, **options)
+
+
+def test_short_windows_do_not_shrink_the_first_steps(tmp_path):
+    setting, problem = stored.setting_and_problem()
+    options = {"t_end": 1e-3, "save_at": None, "checkpoint": tmp_path / "run"}
+    space = setting.space(blocks=(2, 2))
+    assert stored.solve(problem, space, "chosen", checkpoint_every=4, **options).stats.steps < 20

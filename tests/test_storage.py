@@ -169,7 +169,8 @@ def kills():
         moment = ("SIGKILL", random.integers(6, 25), event)
         marks = [] if number < 3 else [pytest.mark.slow]
         kind = ("coarse", "printed", "chosen")[number % 3]
-        yield pytest.param(kind, moment, ranks, 1 + number % 3, marks=marks)
+        # Three ranks crawl on two cores.
+        yield pytest.param(kind, moment, ranks, 1 + number % (3 if marks else 2), marks=marks)
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,8 @@ def solve(
         breaks: Times at which the data jump. Steps land on them, and read data only between them.
         observe: Points and forms by name, for `Solution.observed`.
         reuse: An earlier solution on this space, whose added functions and factors to start from.
-        correct_source: Whether to add, at the start, the few functions that this problem needs.
+        correct_source: Without control, whether to add at the start the few functions that this
+            problem needs.
         sampling: Whether to assemble nonlinear terms on a few cells: "auto" where that pays,
             True always, None never.
         iteration: "newton", or "picard" to hold alpha(u) fixed in the Jacobian of f.

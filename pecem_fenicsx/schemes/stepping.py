@@ -186,7 +186,10 @@ class ChosenSteps:
         last = min(last, limit)
         opens = state.dt == math.inf or (state.time == first and first in self._breaks)
         wish = self._wish[1] if self._wish[0] == state.time else state.dt
-        wish = min(self._opening, (last - first) / 2) if opens else wish
+        # At the start only a long trial step shows the size of what is to come. Without one, each
+        # repetition would measure its steps against a smaller change, and shorten them again.
+        opening = math.inf if state.dt == math.inf else self._opening
+        wish = min(opening, (last - first) / 2) if opens else wish
         wish = min(wish, (last - first) / 2 ** min(self._tightenings, 6))
         failure = DivergenceError("The steps that the tolerance asks for have shrunk to nothing")
         while wish > (last - first) * 2.0**-_MOST_HALVINGS + 64 * np.spacing(state.time):
