@@ -17,6 +17,7 @@ from ..support.solvers import Options
 from .levels import FineLevel, LocalLevel, as_one
 from .probes import Probes
 from .stages import Stages
+from .supremizers import with_supremizers
 from .target import Target
 
 # Until it has been measured, the error is taken to be this many times the size of its probes.
@@ -164,6 +165,7 @@ class Greedy:
             grown = directions.extended(
                 probes, target.metric, _CUT * max(wanted, _CUT * kinds.max())
             )
+            grown = with_supremizers(grown, self.local, task.stages, target)
             if not (count := 2 * (grown.size - directions.size)):
                 break
             directions = (

@@ -152,11 +152,13 @@ class LocalLevel(Level):
             WeakKeyDictionary[FineMatrix, scipy.sparse.csr_array](),
         )
         self._gauges: tuple[scipy.sparse.csr_array, scipy.sparse.sparray] | None = None
+        self.riesz: Solve | None = None
         self.whole = Directions.of(
             basis, scipy.sparse.eye_array(basis.size, format="csr")[:, basis.is_free]
         )
 
-    def _sparse(self, fine: FineMatrix) -> scipy.sparse.csr_array:
+    def sparse(self, fine: FineMatrix) -> scipy.sparse.csr_array:
+        """This rank's share of Q^T A Q."""
         if fine not in self._matrices:
             self._matrices[fine] = self.basis.projection(fine).sparse()
         return self._matrices[fine]
@@ -164,7 +166,7 @@ class LocalLevel(Level):
     def factor(self, terms: list[Multiple]) -> Solve:
         whole, free = self.whole, np.flatnonzero(self.basis.is_free)
         sparse = (
-            factor * self._sparse(fine)
+            factor * self.sparse(fine)
             for factor, fine in sorted(terms, key=lambda t: t.of.entries.nnz)
         )
         share = sum(sparse, scipy.sparse.csr_array((self.basis.size, self.basis.size)))
