@@ -58,11 +58,22 @@ def test_a_stepper_observes_every_field(make):
     assert (abs(solution.observed["at"] - fine) <= 0.01 * abs(fine).max(axis=0)).all()
 
 
+def test_a_sudden_load_is_borne_by_an_incompressible_fluid():
+    """Over so short a step nothing drains, and the pressure's diagonal is next to zero."""
+    case = biot()
+    (d, p), (w, q) = ufl.split(case.u), ufl.TestFunctions(V := case.u.function_space)
+    squeeze = ufl.dot(d, ufl.FacetNormal(V.mesh)) * ufl.ds
+    terms = {"G": squeeze, "storage": ufl.div(d) * q * ufl.dx, "bcs": case.terms["bcs"][:1]}
+    problem = pecem.Problem(case.u, F=case.terms["F"], f=-p * ufl.div(w) * ufl.dx, **terms)
+    run = pecem.solve(problem, V, t_end=1e-14, dt=1e-14, observe={"at": (0.5, 0.5)})
+    assert run.observed["at"][-1] == pytest.approx([0, 0, 1], abs=1e-6)
+
+
 def test_the_split_steps_fields_that_all_store():
     case, scheme = dual_porosity(), pecem.PartiallyExplicit(promote=False)
     case.terms["G"] = -case.u[0] * ufl.dx
-    solution = case.solve(case.space(), dt=1e-4, t_end=0.01, save_at=[0.01], scheme=scheme)
-    assert solution.stats.split_steps == 100
+    solution = case.solve(case.space(), dt=5e-5, t_end=0.01, save_at=[0.01], scheme=scheme)
+    assert solution.stats.split_steps == 200
     case.assert_right(solution)
 
 

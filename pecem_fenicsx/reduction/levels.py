@@ -221,7 +221,9 @@ class FineLevel(Level):
         diagonal = matrix.diagonal()
         matrix.add_to_diagonal(1e-14 * np.abs(diagonal) + (diagonal == 0))
         defaults = (
-            fine_defaults(matrix, dim, rtol) if is_symmetric else direct_defaults(matrix, dim=dim)
+            fine_defaults(matrix, dim, rtol)
+            if is_symmetric
+            else direct_defaults(matrix, "lu", dim, is_saddle=True)
         )
         solver = LinearSolver(matrix, self.options, defaults)
 

@@ -239,7 +239,7 @@ class ImplicitSolver:
         matrix, dim = self._jacobian, self._system.equations.V.mesh.topology.dim
         is_saddle = not self._system.equations.has_definite_mass
         if not self._is_fine or dim < 3 or matrix.size <= _LARGEST_DIRECT or is_saddle:
-            return direct_defaults(matrix, dim=dim)
+            return direct_defaults(matrix, dim=dim, is_saddle=is_saddle)
         if self._linear and matrix.is_symmetric():
             return fine_defaults(matrix, dim, self._context.tolerance)
         accuracy = self._context.tolerance if self._linear else 1e-4

@@ -121,7 +121,9 @@ def configured(solver: PETSc.Object, options: Options, defaults: Settings) -> It
         ) from error
 
 
-def direct_defaults(matrix: Matrix, kind: str = "lu", dim: int = 3) -> dict[str, object]:
+def direct_defaults(
+    matrix: Matrix, kind: str = "lu", dim: int = 3, is_saddle: bool = False
+) -> dict[str, object]:
     """The "lu" or "cholesky" factorisation that this PETSc has for a matrix."""
     direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": kind}
     if matrix.is_dense:
@@ -132,7 +134,9 @@ def direct_defaults(matrix: Matrix, kind: str = "lu", dim: int = 3) -> dict[str,
     if has_package("mumps"):
         # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
         ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
-        return direct | {"pc_factor_mat_solver_type": "mumps"} | ordering
+        # Equations of very different sizes need scaling, and pivots that are put off need room.
+        room = {"mat_mumps_icntl_8": 8, "mat_mumps_icntl_14": 100} if is_saddle else {}
+        return direct | {"pc_factor_mat_solver_type": "mumps"} | ordering | room
     if matrix.comm.size == 1:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     if has_package("superlu_dist"):
