@@ -31,7 +31,7 @@ from .teaching import Teacher
 
 _MOST_ROUNDS = 8
 # The share of the tolerance that a few directions may add to the error of all local functions.
-_FOR_DIRECTIONS = 1 / 10
+_FOR_DIRECTIONS = 1 / 2
 
 
 @dataclass

@@ -149,7 +149,7 @@ def _compressed(
     sizes = np.sqrt(np.abs(summed(metric.comm, np.vecdot(changes, metric.rows(changes)))))
     units = changes / (sizes[:, None] + 1e-300)
     squares, axes = np.linalg.eigh(summed(metric.comm, units @ metric.rows(units).T))
-    axes, scale = axes[:, squares > cut**2], sizes.max() + 1e-300
+    axes, scale = axes[:, squares > cut**2 * len(xs)], sizes.max() + 1e-300
     weights = axes * sizes[:, None] / scale
     few = np.vstack([xs[0], xs[0] + scale * axes.T @ units])
     return few, scipy.sparse.csr_array(np.column_stack([1 - weights.sum(axis=1), weights]))

@@ -28,7 +28,7 @@ from .sweep import Side, Sweep
 _FEWEST, _MOST, _FINE_SHARE = 12, 72, 3
 # Of a probe, what is below this share of it is not worth a function.
 _CUT = 1 / 8
-_MOST_ROUNDS, _MOST_DIRECTIONS = 16, 800
+_MOST_ROUNDS, _MOST_DIRECTIONS = 16, 1200
 
 
 class Averages(NamedTuple):
@@ -65,7 +65,7 @@ class Teacher:
             [Multiple(float(weights.mean()), m) for m, _, weights in exact if weights.mean()],
             [Multiple(float(weights[0]), m) for m, weights, _ in exact if weights[0]],
         )
-        self._of_states = self._of_sweep = directions
+        self._of_states = directions
         self._averages: list[Averages] = []
 
     def states(self) -> Path:
@@ -118,7 +118,8 @@ class Teacher:
             pairs = [(s.matrix, image) for s, image in zip(exact, images, strict=True)]
             return Averages(taus, pairs, loads, mixed, solutions)
 
-        self._of_sweep = self._extended(self._of_sweep, averages)
+        # Directions from a poorer Q would only be in the way, so the last sweep's are not kept.
+        self._extended(self._of_states, averages)
         return sweeps[0](driving, read)
 
     def teach(self) -> None:
