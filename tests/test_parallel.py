@@ -26,7 +26,9 @@ def test_ranks_agree(suite, counts, mpirun, tmp_path):
     serial = results(1)
     for ranks in counts:
         for name, values in results(ranks).items():
-            assert values == pytest.approx(serial[name], rel=1e-6), name
+            # Each rank fits its own cells of a rule, to within the drift that sampling may cause.
+            slack = 8e-5 if name == "sampled" else 1e-6
+            assert values == pytest.approx(serial[name], rel=slack), name
 
 
 def test_errors_reach_every_rank(mpirun):

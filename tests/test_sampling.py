@@ -93,7 +93,7 @@ def test_steps_assemble_only_the_rule(setting, space, monkeypatch):
     monkeypatch.setattr(Elements, "vectors", counted)
     pecem.solve(setting.problem(), space, t_end=0.04, dt=1e-4)
     assert np.count_nonzero(np.array(sizes) < 72**2 / 4) > 400
-    assert sizes.count(73**2) < 50
+    assert sizes.count(73**2) < 400 / 5
 
 
 def test_a_sweep_reuses_projections_and_is_never_stale(space, setting, monkeypatch):

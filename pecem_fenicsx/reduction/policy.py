@@ -32,6 +32,11 @@ class Attempt(NamedTuple):
     is_sure: bool
     is_hopeless: bool
 
+    @property
+    def is_mostly_in_time(self) -> bool:
+        """Whether shorter steps are its cure, and not more functions."""
+        return self.in_time > self.error / 2**0.5
+
 
 def remedies(attempts: list[Attempt], is_too_dear: bool) -> list[Remedy]:
     """The remedies for the last of some attempts, best first. If none applies, the window stands.
@@ -44,12 +49,13 @@ def remedies(attempts: list[Attempt], is_too_dear: bool) -> list[Remedy]:
         return [Remedy.RESTART_FINE]
     if not last.is_sure:
         return [Remedy.STEP_FINE] if is_too_dear else [Remedy.SHORTEN_WINDOW, Remedy.STEP_FINE]
-    if last.in_time > last.error / 2**0.5:
+    if last.is_mostly_in_time:
         restart = [Remedy.RESTART_WITH_SHORTER_STEPS] * (last.inherited > _STALLED * PASS)
         return [*restart, Remedy.SHORTEN_STEPS] if stalls < 4 else []
     if stalls >= 2:
         return [Remedy.STOP_SAMPLING, Remedy.STEP_FINE]
     extend = [Remedy.EXTEND_AND_STOP_SPLITTING] * (len(attempts) > 1) + [Remedy.EXTEND]
     # Work that is spent is no reason to give up on repetitions that converge fast.
-    is_slow = len(attempts) > 1 and last.error > _FAST * attempts[-2].error
+    was_extended = len(attempts) > 1 and not attempts[-2].is_mostly_in_time
+    is_slow = was_extended and last.error > _FAST * attempts[-2].error
     return [Remedy.STEP_FINE] * (is_too_dear and is_slow) + extend

@@ -163,6 +163,10 @@ class Run:
                 self.account.charge(window)
                 if estimate is None or estimate.within(self.tol) or self.context.above_limit:
                     return checked
+                # Shorter steps confirm a blow-up, but none are short enough for its last state.
+                ends_run = attempts and window.failure is not None and self.model is self.full
+                if ends_run and estimate.errors[:-1].max(initial=0) <= PASS * self.tol:
+                    return checked
                 attempts.append(self._attempt(estimate))
                 for remedy in remedies(attempts, self.account.is_too_dear):
                     if self._apply(remedy, window, estimate, aim):

@@ -64,10 +64,10 @@ def solve(
             Euler if `dt` is given, else against the fine solution with no error in time. None
             turns control off, and so does `correct_source=False` unless `tol` is given.
         scheme: By default `SDIRK2()`. With `dt` it is `PartiallyExplicit()`, or `BackwardEuler()`
-            on the fine space and for a storage that is not linear.
+            on the fine space and for a storage that is not linear or that some field lacks.
         save_at: Times for `Solution.at`, besides `t_end`. By default, the initial time.
         breaks: Times at which the data jump. Steps land on them, and read data only between them.
-        observe: Points and forms by name, for `Solution.observed`.
+        observe: Points, forms and Dirichlet conditions by name, for `Solution.observed`.
         reuse: An earlier solution on this space, whose added functions and factors to start from.
         correct_source: Without control, whether to add at the start the few functions that this
             problem needs.
