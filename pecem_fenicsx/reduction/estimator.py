@@ -75,11 +75,9 @@ class Estimator:
         tol: float,
     ) -> Estimate:
         """The estimate for a window in some directions, whose start has an error in Q."""
-        path, equations, unsure = (
-            window.path,
-            self._full.equations,
-            replace(Estimate.clean(target), is_sure=False),
-        )
+        path = window.path
+        equations = self._full.equations
+        unsure = replace(Estimate.clean(target), is_sure=False)
         growth, rate = amplification(window, self._settings.timeline.end)
         if growth > _MOST_GROWTH:
             return replace(unsure, is_hopeless=True)
@@ -146,11 +144,9 @@ class Estimator:
         """Solve an affine problem's own equations, so that the directions found can be stepped."""
         path, basis, boundary = stages.path, directions.basis, self._full.equations.boundary
         start = directions.expand(path.xs[0]) + (0 if carried is None else basis.padded(carried))
-        held, metric, lifts = (
-            [*self._invariants, start],
-            self._full.norms.metric(),
-            basis.padded(directions.lifts()),
-        )
+        held = [*self._invariants, start]
+        metric = self._full.norms.metric()
+        lifts = basis.padded(directions.lifts())
         seed = spans.holding(
             Directions.of(basis, lifts[:, :0]).with_columns(lifts, fixed=True),
             boundary,
@@ -165,10 +161,8 @@ class Estimator:
             and (grown := spans.holding(known, boundary, held, metric)) is not known
         ):
             known = self.as_modes(grown)
-        ends, given = (
-            path.xs[path.ends + 1],
-            directions.layout.gather(path.xs[1:].T)[directions.fixed].T,
-        )
+        ends = path.xs[path.ends + 1]
+        given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions.expand(ends[target.steps].T)
         task = Task(
             stages,

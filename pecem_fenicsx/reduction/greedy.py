@@ -109,7 +109,7 @@ class Greedy:
                 change = self._measured(task.target, errors - self.basis.padded(last)).max()
                 explained = math.sqrt(max(sizes[-1] ** 2 - kinds.max() ** 2, sizes[-1] ** 2 / 4))
                 # One round's figure is noisy, so the earlier ones keep half the weight.
-                self.gain = math.sqrt(self.gain * np.clip(change / explained, 1, 4 * FIRST_GAIN))
+                self.gain = math.sqrt(self.gain * np.clip(change / explained, 2, 4 * FIRST_GAIN))
             sizes.append(size := float(kinds.max()))
             goal, last = task.goal(found.errors.max()), errors
             is_stuck = len(sizes) == _MOST_ROUNDS or not size < 0.8 * min(

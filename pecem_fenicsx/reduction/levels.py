@@ -147,10 +147,8 @@ class LocalLevel(Level):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
-        self.version, self._matrices = (
-            basis.version,
-            WeakKeyDictionary[FineMatrix, scipy.sparse.csr_array](),
-        )
+        self.version = basis.version
+        self._matrices = WeakKeyDictionary[FineMatrix, scipy.sparse.csr_array]()
         self._gauges: tuple[scipy.sparse.csr_array, scipy.sparse.sparray] | None = None
         self.riesz: Solve | None = None
         self.whole = Directions.of(
@@ -209,10 +207,8 @@ class FineLevel(Level):
     def factor(self, terms: list[Multiple], rtol: float = _ROUGH) -> Solve:
         dofs, dim = self._dofs, self._dofs.V.mesh.topology.dim
         free = ~self.basis.parts.is_fixed[self.basis.of_row[: dofs.owned]]
-        matrix, is_symmetric = (
-            dofs.matrix(as_one(terms)),
-            all(fine.is_symmetric for _, fine in terms),
-        )
+        matrix = dofs.matrix(as_one(terms))
+        is_symmetric = all(fine.is_symmetric for _, fine in terms)
         if not dofs.V.value_shape:
             # For one field, a definite matrix that is no stiffer serves, with half the factors.
             matrix, is_symmetric = matrix if is_symmetric else matrix.symmetric_part(), True

@@ -65,10 +65,8 @@ def choose_marks(
 
     The residual is a smooth function of those. This is an interpolative decomposition to `floor`.
     """
-    comm, smooth = (
-        directions.layout.comm,
-        [m for m, own in zip(target.metric, target.norms.is_l2, strict=True) if own],
-    )
+    comm = directions.layout.comm
+    smooth = [m for m, own in zip(target.metric, target.norms.is_l2, strict=True) if own]
     metric, l2 = directions.combined(target.metric), directions.combined(smooth)
     # An implicit stage's rate follows from its state and data. A lagging one's errors add up.
     xs, changes = path.xs[1:] - path.xs[0], lags * path.span / 2 * path.rates(path.xs)
@@ -79,11 +77,9 @@ def choose_marks(
     features = np.hstack([xs, changes, numbers])
     images = np.hstack([metric.rows(xs), l2.rows(changes), numbers])
     following = path.ends[target.steps].searchsorted(np.arange(len(xs)))
-    urgency, marks, overlaps = (
-        target.emphasis.max(axis=1).clip(max=1e4)[following],
-        [len(xs) - 1],
-        [],
-    )
+    urgency = target.emphasis.max(axis=1).clip(max=1e4)[following]
+    marks = [len(xs) - 1]
+    overlaps = []
     while True:
         direction, image = features[marks[-1]].copy(), images[marks[-1]].copy()
         overlap = summed(comm, features @ image)
@@ -131,12 +127,10 @@ class Linearisation:
         negligible: float,
     ) -> None:
         self._equations, self._cells, self._directions = terms.equations, cells, directions
-        self._stages, self._path, self._target, self._negligible = (
-            stages,
-            stages.path,
-            target,
-            negligible,
-        )
+        self._stages = stages
+        self._path = stages.path
+        self._target = target
+        self._negligible = negligible
         self._parts = self._equations.nonlinear, "" if self._equations.stores_linearly else "s"
         self._tested: dict[int, float] = {}
         self.is_good, self.work = True, np.zeros(2, int)
@@ -162,10 +156,8 @@ class Linearisation:
     def _install(self) -> None:
         """Give each node its weight at each stage, in eighths, so that few different sums occur."""
         stages, times = sorted(self._nodes), self._path.times
-        place, self._stages.sampled = (
-            np.round(8 * np.interp(times, times[stages], range(len(stages)))) / 8,
-            [],
-        )
+        place = np.round(8 * np.interp(times, times[stages], range(len(stages)))) / 8
+        self._stages.sampled = []
         for number, stage in enumerate(stages):
             hat, (stiffness, mass) = np.maximum(1 - np.abs(place - number), 0), self._nodes[stage]
             if stiffness is not None:
@@ -220,11 +212,9 @@ class Linearisation:
         if not size(error) > 0:
             return 0.0
         # Short enough to see the derivative, and long enough to stand clear of rounding.
-        nudge, values, force = (
-            W.prolong(error * (1e-4 / size(error))),
-            self._state(stage),
-            self._cells.force,
-        )
+        nudge = W.prolong(error * (1e-4 / size(error)))
+        values = self._state(stage)
+        force = self._cells.force
         load = -sum(
             (w * (matrix @ nudge) for w, matrix in at_stage(self._stages.sampled) if w), 0 * nudge
         )

@@ -13,7 +13,6 @@ import numpy as np
 from ..problem.forms.matrices import FineMatrix, Multiple
 from ..space.basis.directions import Directions
 from ..support.keys import uniform
-from ..support.parallel import summed
 from .levels import NEAR, Level, Pencil, outline
 from .stages import Stages
 from .target import Target
@@ -35,11 +34,9 @@ class Probes:
 
     def __init__(self, stages: Stages, target: Target, elapsed: float, longest: float) -> None:
         self._stages, self._target, self._path = stages, target, stages.path
-        self._judged, self._elapsed, self._longest = (
-            stages.path.ends[target.steps],
-            elapsed,
-            longest,
-        )
+        self._judged = stages.path.ends[target.steps]
+        self._elapsed = elapsed
+        self._longest = longest
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
         long = min(elapsed, longest)
         short = min(steps[target.steps].min() / 2, long)
@@ -169,7 +166,7 @@ class Probes:
             whole, features = outline(mean, level.basis) + 1e-300, []
             for matrix, _, weights in varying:
                 shares = outline([Multiple(1.0, matrix)], level.basis)[:, 0] / whole[:, 0]
-                share = level.basis.comm.allreduce(shares.max(initial=0), op=max) * _sign(matrix)
+                share = level.basis.comm.allreduce(shares.max(initial=0), op=max) * matrix.sign
                 features.append(np.log(np.maximum(1 + share * (weights - weights.mean()), 1e-16)))
             self._masks = _clusters(np.transpose(features), math.log(NEAR))
         return self._masks if varying else [everything]
@@ -178,7 +175,7 @@ class Probes:
         """The softest J and the mean M of some stages. A stiffer J would hide errors."""
         stages = self._stages
         stiffness = [
-            Multiple(float(_sign(m) * (_sign(m) * weights[regime]).min()), m)
+            Multiple(float(m.sign * (m.sign * weights[regime]).min()), m)
             for m, _, weights in stages.exact
         ]
         stiffness += [
@@ -187,10 +184,6 @@ class Probes:
         mass = [Multiple(float(weights[1:][regime].mean()), m) for m, weights, _ in stages.summands]
         stiffness, mass = ([t for t in terms if t.factor] for terms in (stiffness, mass))
         return Pencil(stiffness, mass, bool(stages.sampled))
-
-
-def _sign(matrix: FineMatrix) -> float:
-    return 1.0 if summed(matrix.dofs.comm, np.array([matrix.entries.trace()]))[0] >= 0 else -1.0
 
 
 def _leverages(rows: np.ndarray) -> np.ndarray:

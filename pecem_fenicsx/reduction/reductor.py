@@ -376,16 +376,12 @@ class Reductor:
         """Start from the space, or from what is known, and take in the initial state."""
         settings, full, space = self._settings, self.full, self.space
         known = known or Knowledge(space.functions)
-        self.basis, self._absorbed, self.has_paper = (
-            known.directions.basis.copy(),
-            known.absorbed,
-            True,
-        )
+        self.basis = known.directions.basis.copy()
+        self._absorbed = known.absorbed
+        self.has_paper = True
         self.greedy = Greedy(self.basis, settings.options.under("global_"), known.gain)
-        self._paper, self.sampler.rule = (
-            replace(space.functions, basis=self.basis),
-            known.rule if self.sampler.is_on else None,
-        )
+        self._paper = replace(space.functions, basis=self.basis)
+        self.sampler.rule = known.rule if self.sampler.is_on else None
         directions, has_paper = replace(known.directions, basis=self.basis), known.has_paper
         if not has_paper and not (settings.tol is not None and settings.may_lag_less):
             directions, has_paper = self._paper, True

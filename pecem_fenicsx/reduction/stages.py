@@ -98,10 +98,8 @@ class Stages:
     def solve(self, directions: Directions, start: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Galerkin's trajectory from a start, given the lifts' coefficients at each stage."""
         path, layout, summands = self.path, directions.layout, self.summands
-        matrices, free = (
-            [directions.matrix(s.matrix) for s in summands],
-            ~directions.fixed[layout.own],
-        )
+        matrices = [directions.matrix(s.matrix) for s in summands]
+        free = ~directions.fixed[layout.own]
         trajectory = np.zeros((len(path.times) + 1, directions.size))
         trajectory[1:, directions.fixed] = lifts
         trajectory = np.ascontiguousarray(trajectory[:, layout.own])
@@ -128,10 +126,8 @@ class Stages:
         for stage, (length, reach) in enumerate(
             zip(path.lengths.tolist(), path.reaches.tolist(), strict=True)
         ):
-            past, y = (
-                stored if reach == 1 else reach * stored + (1 - reach) * earlier,
-                trajectory[stage + 1],
-            )
+            past = stored if reach == 1 else reach * stored + (1 - reach) * earlier
+            y = trajectory[stage + 1]
             load = past / length - loads[self.loads.rows[stage]]
             if lifts.size:
                 load -= matrix(wholes[stage]) @ y

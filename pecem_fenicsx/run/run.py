@@ -100,10 +100,8 @@ class Run:
         progress: bool | None = False,
         offset: float | None = None,
     ) -> None:
-        self.watch, self.space = (
-            Progress(problem.comm, progress),
-            space if isinstance(space, MultiscaleSpace) else None,
-        )
+        self.watch = Progress(problem.comm, progress)
+        self.space = space if isinstance(space, MultiscaleSpace) else None
         with self.watch.stage("set-up"):
             self.settings, self.clock, self.pace = _pacing(problem, settings, learnt)
             settings, self.timeline = self.settings, self.settings.timeline
@@ -112,10 +110,8 @@ class Run:
                     settings.adds_functions or self.space is None
                 )
                 offset = offset_of(problem.u.x.array, problem.comm) * has_offset
-            self.context, leftovers = (
-                Context(settings.options, settings.iteration),
-                take_leftovers(self.space),
-            )
+            self.context = Context(settings.options, settings.iteration)
+            leftovers = take_leftovers(self.space)
             products = self.space.products if self.space else None
             self.full = FullModel(
                 self.clock,
@@ -129,11 +125,9 @@ class Run:
             if self.space is not None:
                 known, traces = learnt.knowledge if learnt else None, self.observers.traces
                 self.reductor = Reductor(self.full, self.space, settings, known, leftovers, traces)
-        self.tol, self.record, self.account = (
-            settings.tol or _DRIFT / PASS,
-            Record(self.timeline),
-            Account(self.reductor, self.context, settings.outlook),
-        )
+        self.tol = settings.tol or _DRIFT / PASS
+        self.record = Record(self.timeline)
+        self.account = Account(self.reductor, self.context, settings.outlook)
         equations = self.full.equations
         switches = not all(term.is_steady for term in equations.operators)
         # Where repeating a window is dear, the space learns most from a short one.
@@ -144,13 +138,11 @@ class Run:
         self.splits = not (self.observers.traces or switches) and (learnt is None or learnt.splits)
         self.ended: Window | None = None
         self.split: Split | None = None
-        self.rejected, self.restarts, self.gamma, self.energy_error, self.miss = (
-            0,
-            0,
-            0.0,
-            0.0,
-            (0.0, 0.0),
-        )
+        self.rejected = 0
+        self.restarts = 0
+        self.gamma = 0.0
+        self.energy_error = 0.0
+        self.miss = (0.0, 0.0)
 
     def next_window(self, until: float, is_due: Due = lambda *_: False) -> Checked:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
@@ -185,10 +177,8 @@ class Run:
         for step in steps:
             state, is_split = window.states[step], window.splits[step]
             potential = window.potentials[step] if window.potentials else 0.0
-            speed, lag = (
-                abs(state.motion) ** 0.5 / state.dt,
-                is_split * state.motion / (2 * state.dt),
-            )
+            speed = abs(state.motion) ** 0.5 / state.dt
+            lag = is_split * state.motion / (2 * state.dt)
             entry = Entry(
                 state.time, speed, potential, lag, checked.errors[step, 0], on_fine, is_split
             )
@@ -196,10 +186,8 @@ class Run:
             if self.is_unchecked:
                 self.record.mark(state, system.space.frame)
         if steps:
-            self.position, self.energy_error = (
-                checked.position(steps[-1]),
-                checked.errors[steps[-1], 1],
-            )
+            self.position = checked.position(steps[-1])
+            self.energy_error = checked.errors[steps[-1], 1]
             self.split = window.split or self.split
             self.miss = max(self.miss, (checked.miss, self.time))
             if self.record.steps % _STEPS_OF_TRUST < len(steps) or self.time == self.timeline.end:

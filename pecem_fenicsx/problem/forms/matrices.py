@@ -84,6 +84,11 @@ class FineMatrix:
         return self.dofs.summed(self._spread(self.entries.diagonal()))
 
     @cached_property
+    def sign(self) -> float:
+        """That of its trace: whether more of it makes a sum stiffer or softer."""
+        return 1.0 if self.dofs.comm.allreduce(self.entries.trace()) >= 0 else -1.0
+
+    @cached_property
     def is_symmetric(self) -> bool:
         """Whether it is, to rounding."""
         probe = uniform(np.arange(self.entries.shape[0]))
