@@ -58,7 +58,8 @@ def test_taylor_on_a_multiscale_space_that_is_held_fixed(kind, scheme):
             each = scipy.sparse.eye_array(8, format="csr")
             slopes = Derivatives(run, model._parameters, model._sides, each, None)
             steps = run.model.project()
-            return slopes.along(steps.system, slopes.stepped(steps, run.origin[0].state))
+            path = slopes.stepped(steps, run.origin[0].state, run.record.column("time"))
+            return slopes.along(steps.system, path)
 
     assert_second_order(readings, readings(test.theta, with_slopes=True), test.theta)
 
@@ -104,7 +105,8 @@ def test_two_coupled_fields_with_a_fracture_and_a_schedule():
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
     z, c = pecem.zone_field(domain, [[0, 1], [-1, 2]]), fem.Constant(domain, 0.0)
     F = exp(z) * inner(grad(u), grad(u)) * dx + ufl.avg(z) ** 2 * ufl.avg(u[0]) ** 2 * ufl.dS
-    f = (c * u[0].dx(0) + u[1]) * v[1] * dx - ufl.sin(c * t) * ufl.SpatialCoordinate(domain)[0] ** 2 * v[0] * dx  # fmt: skip
+    source = ufl.sin(c * t) * ufl.SpatialCoordinate(domain)[0] ** 2
+    f = (c * u[0].dx(0) + u[1]) * v[1] * dx - source * v[0] * dx
     problem = pecem.Problem(u, F=F, f=f, time=t, capacity=ufl.as_vector([exp(z), 1.0]))
     model = pecem.ForwardModel(
         problem, V, parameters=[z, c], observe={"a": (0.2, 0.3)}, times=[0.2, 0.5], dt=0.1
@@ -135,6 +137,27 @@ def test_an_unlike_member_after_a_failure_is_within_tol_and_learning_ends():
         :, [np.linalg.norm(points - p, axis=1).argmin() for p in ((0.5, 0.5), (0.75, 0.25))]
     ]
     assert (abs(found - true) <= 0.01 * abs(true).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("is_fine", [False, True], ids=["multiscale", "fine"])
+def test_the_derivative_in_a_source_that_the_chosen_steps_have_not_felt(is_fine):
+    V = square(8)
+    u, t, amplitude = fem.Function(V), fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+    F, G = inner(grad(u), grad(u)) / 2 * dx, -amplitude * ufl.cos(20 * t) * u * dx
+    space = V if is_fine else pecem.build_space(V, pecem.cell_field(V.mesh, [[1]]), blocks=(2, 2))
+    problem, observe = pecem.Problem(u, F=F, G=G, time=t), {"a": (0.2, 0.3)}
+    model = pecem.ForwardModel(problem, space, parameters=[amplitude], observe=observe, times=[1])
+    assert model.jacobian([0]).item() == pytest.approx(np.sin(20) / 20, rel=0.03)
+
+
+def test_a_model_that_has_learnt_too_much_starts_anew(monkeypatch):
+    test, sizes = WellTest(), []
+    model = test.model(test.space(), observe={"a": (0.5, 0.5)}, tol=1e-3)
+    monkeypatch.setattr("pecem_fenicsx.queries.forward_model._MOST_LEARNT", 0)
+    for theta in test.theta, np.append([3, -3, -3, 3], test.theta[4:]), test.theta:
+        model(theta)
+        sizes.append(model._learnt.knowledge.directions.basis.size)
+    assert sizes[2] == sizes[0]
 
 
 def rod(**changes):

@@ -5,6 +5,7 @@ derivatives settle. Any other would have to assemble and project every stage's J
 those rounds, which costs more than one sweep on the fine mesh; so it takes that.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..schemes.march import march
 from ..schemes.stepping import GivenSteps, Integrators, Pace
 from ..schemes.window import Path
 from ..support.errors import PecemError
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, warn
 from ..systems.projected import ProjectedFrame
 from ..systems.system import System
 from .continuation import Continuation
@@ -29,9 +30,11 @@ from .sides import Sides
 from .sweep import Sweep
 from .teaching import Teacher
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _MOST_HALVINGS = 8, 6
 # The share of the tolerance that a few directions may add to the error of all local functions.
 _FOR_DIRECTIONS = 1 / 2
+# A scheme of second order changes by three times its error when its steps are doubled.
+_RICHARDSON = 3
 
 
 @dataclass
@@ -50,31 +53,23 @@ class Derivatives:
     known: Knowledge | None
 
     def __call__(self) -> np.ndarray:
-        run, terms = self.run, self.run.full.terms
-        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
-        found = None
-        if self.known and terms.equations.is_affine and all(m.is_symmetric for m in matrices):
-            found = self._by_enrichment(self.known)
-        if found is None:
-            start = State.at_rest(run.full.start[: run.full.dofs.owned], run.timeline.start)
-            try:
-                steps = run.full.project()
-                found = self.along(steps.system, self.stepped(steps, start))
-            finally:
-                run.full.release()
-        if anywhere(run.full.dofs.comm, not np.isfinite(found).all()):
+        reductor = self._reductor()
+        try:
+            found = self._checked_in_time(reductor)
+        finally:
+            self.run.full.release()
+            if reductor is not None:
+                reductor.leave()
+        if anywhere(self.run.full.dofs.comm, not np.isfinite(found).all()):
             raise PecemError(
                 "A derivative is NaN or infinite. Guard any root, power or logarithm that holds a "
                 "parameter, where its argument can be zero."
             )
         return found
 
-    def stepped(self, steps: Integrators, start: State) -> Path:
-        """The run's steps, taken again in one system, with every stage kept."""
+    def stepped(self, steps: Integrators, start: State, times: np.ndarray) -> Path:
+        """Steps of the run's scheme through some times, all in one system."""
         run, pace = self.run, self.run.pace
-        times = run.record.column("time")
-        if run.settings.chooses_steps:
-            times = np.union1d(times, (times[1:] + times[:-1]) / 2)
         timeline = replace(run.timeline, dt=times[-1] - times[0], marks=times[1:-1])
         again: Pace = pace if isinstance(pace, Continuation) else GivenSteps(timeline)
         run.context.patience = None
@@ -89,12 +84,10 @@ class Derivatives:
         metric = None
         if isinstance(frame, ProjectedFrame):
             metric = frame.directions.combined(run.full.norms.metric())
-        pair = (
-            sides.of_parameters(run, system, path, metric),
-            sides.of_readings(run, system, path, weights),
-        )
-        is_backward = pair[1].width <= pair[0].width
-        driving, read = pair[::-1] if is_backward else pair
+        driving = sides.of_parameters(run, system, path, metric)
+        read = sides.of_readings(run, system, path, weights)
+        if is_backward := read.width <= driving.width:
+            driving, read = read, driving
         with np.errstate(all="ignore"):
             if teacher is None:
                 found = Sweep(system, path, is_backward)(driving, read)
@@ -102,45 +95,77 @@ class Derivatives:
                 found = teacher.sweep(driving, read, is_backward)
         return (found.T if is_backward else found) + sides.direct(run, system, path, weights)
 
-    def _by_enrichment(self, known: Knowledge) -> np.ndarray | None:
-        """None if they do not settle. The last round only confirms, and is not remembered."""
-        run, full, space = self.run, self.run.full, self.run.space
-        assert space is not None
-        reductor = Reductor(
-            full, space, run.settings, known, take_leftovers(space), run.observers.traces
+    def _checked_in_time(self, reductor: Reductor | None) -> np.ndarray:
+        """A run takes each chosen step in two halves. Derivatives may need shorter ones still.
+
+        That is so for the amplitude of a source that is now zero, which the steps have not felt.
+        """
+        run, times = self.run, self.run.record.column("time")
+        found = self._through(times, reductor)
+        if not run.settings.chooses_steps:
+            return found
+        for halving in range(_MOST_HALVINGS):
+            times = np.union1d(times, (times[1:] + times[:-1]) / 2)
+            coarse, found = found, self._through(times, reductor, enriches=halving > 0)
+            if not _differ(found, coarse, _RICHARDSON * run.tol):
+                return found
+        warn(
+            run.full.dofs.comm,
+            f"The derivatives have not settled to tol = {run.tol:g} with {len(times) - 1} steps. "
+            "Pass the times at which the data jump as breaks, or pass dt.",
         )
-        known, last = reductor.knowledge, None
+        return found
+
+    def _through(
+        self, times: np.ndarray, reductor: Reductor | None, enriches: bool = True
+    ) -> np.ndarray:
+        """With steps through some times, and on the fine space if the small one does not serve."""
+        if reductor is not None:
+            # The lifts may not make up the Dirichlet data of some step, or a load not be finite.
+            with suppress(Outdated, GlobalSolveError):
+                if (found := self._in_basis(times, reductor, enriches)) is not None:
+                    return found
+        full = self.run.full
+        steps, start = full.project(), State.at_rest(full.start[: full.dofs.owned], times[0])
+        return self.along(steps.system, self.stepped(steps, start, times))
+
+    def _in_basis(self, times: np.ndarray, reductor: Reductor, enriches: bool) -> np.ndarray | None:
+        """None if they do not settle. The last round only confirms, and is not remembered."""
+        assert self.known is not None
+        first, last = reductor.directions, None
+        path = self.stepped(reductor.project(), reductor.first_position(times[0]).state, times)
+        teacher = Teacher(reductor, path, _FOR_DIRECTIONS * self.run.tol)
         try:
-            # The probes make up for what a lift lacks, so it needs no extension.
-            traces = list(self.parameters.boundary_slopes(full.equations).values())
-            reductor.use(
-                spans.with_lifts(
-                    reductor.directions,
-                    full.equations.boundary,
-                    traces,
-                    np.asarray,
-                    full.norms.metric(),
-                )
-            )
-            path = self.stepped(
-                reductor.project(), reductor.first_position(run.timeline.start).state
-            )
-            teacher = Teacher(reductor, path, _FOR_DIRECTIONS * run.tol)
             for _ in range(_MOST_ROUNDS):
                 path = teacher.states()
                 found = self.along(reductor.project().system, path, teacher)
-                if last is not None and not _norm(found - last) > run.tol * _norm(found):
+                if not enriches or (last is not None and not _differ(found, last, self.run.tol)):
                     return found
-                basis, last = reductor.basis.copy(), found
-                self.known = replace(known, directions=replace(known.directions, basis=basis))
+                directions = replace(self.known.directions, basis=reductor.basis.copy())
+                self.known, last = replace(self.known, directions=directions), found
                 teacher.teach()
-        except (Outdated, GlobalSolveError):
-            # The lifts cannot make up the Dirichlet data of some step, or a load is not finite.
-            return None
         finally:
-            reductor.leave()
+            reductor.use(first)
         return None
 
+    def _reductor(self) -> Reductor | None:
+        """One with lifts for the parameters' Dirichlet data, if the problem is fit for it."""
+        run, full, terms = self.run, self.run.full, self.run.full.terms
+        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
+        if not (run.space and terms.equations.is_affine and all(m.is_symmetric for m in matrices)):
+            return None
+        leftovers, boundary = take_leftovers(run.space), full.equations.boundary
+        reductor = Reductor(
+            full, run.space, run.settings, self.known, leftovers, run.observers.traces
+        )
+        self.known = reductor.knowledge
+        traces = list(self.parameters.boundary_slopes(full.equations).values())
+        # The probes make up for what a lift lacks, so it needs no extension.
+        reductor.use(
+            spans.with_lifts(reductor.directions, boundary, traces, np.asarray, full.norms.metric())
+        )
+        return reductor
 
-def _norm(values: np.ndarray) -> float:
-    return float(np.linalg.norm(values))
+
+def _differ(found: np.ndarray, other: np.ndarray, share: float) -> bool:
+    return bool(np.linalg.norm(found - other) > share * np.linalg.norm(found))

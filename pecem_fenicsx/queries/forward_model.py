@@ -23,6 +23,7 @@ from ..run.run import Learnt, Run
 from ..run.solution import Solution
 from ..run.solve import finish, tidy
 from ..schemes.backward_euler import BackwardEuler
+from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError
 from ..support.parallel import anywhere, require
 from ..support.solvers import Options
@@ -30,6 +31,9 @@ from .derivatives import Derivatives
 from .parameters import Parameters, finite_numbers, inputs_of
 from .sides import Sides, nearest
 from .steady import steady_run, steady_settings, steady_solution
+
+# The local functions that a model may have learnt, on average, for each block and field.
+_MOST_LEARNT = 128
 
 
 class ForwardModel:
@@ -148,6 +152,7 @@ class ForwardModel:
             self._latest[1].clock.forget()
             return self._latest[1]
         self._latest = None
+        self._forget_if_full()
         if self._times is None:
             self._parameters.check_update([initial_time(problem)])
             run = steady_run(problem, self._space, settings, self._observe, self._learnt)
@@ -160,6 +165,15 @@ class ForwardModel:
             warn_of_miss(run)
         self._learnt, self._latest = run.learnt, (data, run)
         return run
+
+    def _forget_if_full(self) -> None:
+        """Past some size, the local functions cost more in every call than learning anew does."""
+        learnt, space = self._learnt, self._space
+        if learnt is None or learnt.knowledge is None or not isinstance(space, MultiscaleSpace):
+            return
+        added = learnt.knowledge.directions.basis.size - space.basis.size
+        if added > _MOST_LEARNT * np.count_nonzero(~space.basis.parts.is_fixed):
+            self._learnt = replace(learnt, knowledge=None)
 
     def _readings(self, run: Run) -> np.ndarray:
         table = np.array(run.record.observed)

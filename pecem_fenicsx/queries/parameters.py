@@ -1,6 +1,6 @@
 """The Constants and zone fields of a forward model, as one flat array."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -100,7 +100,7 @@ class Parameters:
                     slopes[place] = slope
         return slopes
 
-    def check_update(self, times: Sequence[float]) -> None:
+    def check_update(self, times: Iterable[float]) -> None:
         """Refuse an `update` that sets a parameter, or that passes one on where UFL cannot see."""
         problem = self._problem
         if problem.update is None:

@@ -105,8 +105,8 @@ class Teacher:
             # An adjoint already holds the length of its stage.
             weights *= 1 if is_backward else np.minimum(path.lengths[:, None], taus)
             of_rates = (rates if is_backward else rates.T) @ weights
-            each = [s.in_mass[0] * of_rates + s.in_stiffness[:, None] * weights for s in exact]
-            each = np.array([*each, weights])[..., None]
+            by_matrix = [s.in_mass[0] * of_rates + s.in_stiffness[:, None] * weights for s in exact]
+            each = np.array([*by_matrix, weights])[..., None]
             sums, squares = np.zeros((len(each), len(taus), len(sweep.system.fixed))), 0 * sizes
             for stage, ys, _ in sweep.stages(driving):
                 sums += each[:, stage] * (mixture.T @ ys)
