@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import channels, diffusion, model, promotes, side, square, walls
+from helpers import channels, model, promotes, side, square, walls
 from judge import judged
 
 import pecem_fenicsx as pecem
@@ -55,7 +55,8 @@ def test_stretched_cells_around_a_hole():
     setting = model(V, bcs=[side(V, 0, 1.0)])
     space = setting.space(blocks=(7, 7))
     assert space.pieces.partition.count < 49
-    check(setting, space=space)
+    terms = {"F": setting.F, "G": setting.G, "bcs": setting.bcs}
+    judged(setting, terms, space, t_end=0.02, dt=5e-4)
 
 
 @pytest.mark.parametrize("kind", ["graph", "one", "scattered tags", "tiny"])
@@ -93,7 +94,7 @@ def test_flow_from_left_to_right_reaches_the_exact_steady_state():
     V = square()
     layers = 10.0 ** np.random.default_rng(0).uniform(0, 6, (1, 24))
     setting = model(V, layers, bcs=[side(V, 0, 1.0), side(V, 1, 0.0)])
-    solution = pecem.solve(setting.problem(G=None), setting.space(), t_end=20, dt=0.5)
+    solution = pecem.solve(setting.problem(G=None), setting.space(), t_end=20, dt=0.5, tol=1e-4)
     resistance = np.append(0, np.cumsum(1 / layers))
     exact = (
         1
@@ -115,7 +116,7 @@ def test_boundary_data_that_change(how):
         V, values, lambda x: 0 * x[0], bcs=[side(V, 0, t)] if how == "time" else walls(V, data)
     )
     problem = setting.problem(**({"time": t} if how == "time" else {"update": update}))
-    check(setting, problem, scheme=pecem.BackwardEuler(), tolerance=0.002)
+    check(setting, problem, scheme=pecem.BackwardEuler(), tolerance=0.002, tol=0.002)
     solution = check(setting, problem, dt=1e-4)
     x, y, _ = V.tabulate_dof_coordinates().T
     expected = 0.02 * (1 if how == "time" else np.sin(4 * y[x < 1e-9] - 4))
@@ -167,8 +168,4 @@ def test_a_pressure_in_pascals_with_a_small_drawdown():
     V = square()
     setting = model(V, bcs=[side(V, 0, 3e7), side(V, 1, 3e7 - 1e4)])
     setting.u.x.array[:] = 3e7
-    check(
-        setting,
-        pecem.Problem(setting.u, F=diffusion(setting.kappa, setting.u), bcs=setting.bcs),
-        tolerance=0.02,
-    )
+    judged(setting, {"F": setting.F, "bcs": setting.bcs}, t_end=0.02, dt=5e-4)
