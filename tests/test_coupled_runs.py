@@ -33,8 +33,8 @@ def test_the_fine_solver_is_stock_dolfinx(make):
     ("first", "second", "names"),
     [
         (1, 2, ["dual_porosity"]),
-        pytest.param(2, 3, list(CASES), marks=slow),
-        pytest.param(3, 1, list(CASES), marks=slow),
+        *(pytest.param(2, 3, [name], marks=slow) for name in CASES),
+        pytest.param(2, 1, list(CASES), marks=slow),
     ],
 )
 def test_spaces_and_checkpoints_move_to_other_ranks(mpirun, tmp_path, first, second, names):
