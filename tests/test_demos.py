@@ -236,3 +236,25 @@ def test_the_aquifer_agrees_with_modflow(tmp_path, monkeypatch):
     assert misses.max() < 0.01
     for name, flows in budget.items():
         assert script["budget"][name] == pytest.approx(flows, rel=0.02, abs=0.01), name
+
+
+@pytest.mark.slow
+def test_pumping_test_meets_the_published_fit(demo, public_data):
+    numbers = demo("pumping_test", public_data / "oude-korendijk")
+    assert numbers["k in m/d"] == pytest.approx(66.09, rel=0.02)
+    assert numbers["Ss in 1/m"] == pytest.approx(2.541e-5, rel=0.06)
+    assert numbers["k in m/d, 95% from"] < 66.09 < numbers["k in m/d, 95% to"]
+
+
+@pytest.mark.slow
+def test_tomography_fits_the_readings_and_resembles_the_truth(demo, public_data):
+    numbers = demo("tomography", public_data / "spe10/layer-01.txt")
+    assert numbers["misfit of the fit, in deviations"] < 2
+    assert numbers["correlation with the truth by zone"] > 0.5
+
+
+@pytest.mark.slow
+def test_the_last_member_of_an_ensemble_is_still_right(demo):
+    numbers = demo("ensemble", 10)
+    assert numbers["largest stated error"] <= 0.01
+    assert numbers["error of the last member"] < 0.01
