@@ -144,7 +144,7 @@ class Ours:
         """Triples of a quantity, a path and what that gives."""
         self._local.state[:] = values
         for term, weight in self._weights:
-            (weight.value,) = term.weights()
+            (weight.value,) = [1.0] if term.factor is None else term.weights()
         b, other_b = (self._vector(self._linear["loads", side]) for side in (True, False))
         L, other_L = (self._matrix(self._linear["operators", side]) for side in (True, False))
         yield "jacobian", "compiled", L + other_L + self._matrix(self._kernels["jacobian"])
