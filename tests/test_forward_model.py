@@ -88,7 +88,11 @@ def test_a_multiscale_jacobian_is_near_the_fine_one(zones, options):
 
 
 @pytest.mark.parametrize("kind", ["flux", "storage"])
-@pytest.mark.parametrize("options", [{"dt": None}, STEADY], ids=["chosen", "steady"])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({"dt": None}, marks=pytest.mark.slow), STEADY],
+    ids=["chosen", "steady"],
+)
 def test_a_nonlinear_jacobian_is_near_differences(kind, options):
     test = WellTest(kind)
     direction = np.random.default_rng(1).normal(size=8)

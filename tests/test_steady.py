@@ -98,8 +98,8 @@ def test_a_sealed_pocket_is_refused_and_dead_cells_are_not(is_fine):
 
 
 def test_bratus_problem_has_a_steady_state_only_below_its_fold():
-    m, heat = model(square(12), np.ones((1, 1))), 6.0
-    heat = fem.Constant(m.V.mesh, heat)
+    m = model(square(12), np.ones((1, 1)))
+    heat = fem.Constant(m.V.mesh, 6.0)
     problem = m.problem(G=-heat * ufl.exp(m.u) * dx)
     found = pecem.solve_steady(problem, m.space(blocks=(2, 2)), observe={"top": (0.5, 0.5)})
     assert found.observed["top"] == pytest.approx([0.797], rel=0.02)
