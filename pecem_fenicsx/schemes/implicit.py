@@ -29,6 +29,7 @@ _STALL = 6
 _SPARE_ITERATIONS = 30
 # A clipped correction moves no value by more than this share of u's range.
 _LONGEST_CORRECTION = 0.2
+_ZERO_PIVOT = 71
 _REASONS, _SEARCH = PETSc.SNES.ConvergedReason, PETSc.SNESLineSearch.Type
 
 
@@ -183,6 +184,9 @@ class ImplicitSolver:
             if self._raised is not None or not isinstance(error, PETSc.Error):
                 # PETSc wraps what a callback raises, and leaves its vectors locked.
                 self._snes, raised, self._raised = None, self._raised or error, None
+                # Dense factors raise at a zero pivot, where sparse ones only note it.
+                if isinstance(raised, PETSc.Error) and raised.ierr == _ZERO_PIVOT:
+                    return _REASONS.DIVERGED_LINEAR_SOLVE
                 raise raised from None
             # With snes_error_if_not_converged, PETSc would end the run at a first attempt.
             if snes.getConvergedReason() >= 0 and self._ksp.getConvergedReason() >= 0:
