@@ -29,7 +29,8 @@ G = r * (u**2 - 1) ** 2 / 4 * ufl.dx
 problem = pecem.Problem(u, F=F, G=G)
 
 space = pecem.build_space(V, kappa, blocks=(5, 5))
-solution = pecem.solve(problem, space, t_end=0.05, dt=5e-4)
+# tol is a share of the largest energy norm so far, and the start has far more than the end.
+solution = pecem.solve(problem, space, t_end=0.05, dt=5e-4, tol=1e-3)
 fine = pecem.solve(problem, V, t_end=0.05, dt=5e-4)
 
 _, error = pecem.relative_errors(solution.u, fine.u, kappa)

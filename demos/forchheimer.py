@@ -35,7 +35,8 @@ dx = ufl.dx(degree=2)
 problem = pecem.Problem(u, f=-ufl.inner(flux, ufl.grad(v)) * dx, bcs=bcs)
 
 space = pecem.build_space(V, kappa, blocks=(5, 5), bcs=bcs)
-solution = pecem.solve(problem, space, t_end=0.04, dt=5e-4)
+# tol is a share of the largest energy norm so far, and the start has far more than the end.
+solution = pecem.solve(problem, space, t_end=0.04, dt=5e-4, tol=2e-3)
 fine = pecem.solve(problem, V, t_end=0.04, dt=5e-4)
 beta.value = 0.0
 darcy = pecem.solve(problem, space, t_end=0.04, dt=5e-4)
