@@ -222,11 +222,6 @@ def test_format_1_still_opens(uninterrupted, tmp_path):
     assert stored.numbers(again) == pytest.approx(stored.numbers(solution), rel=1e-12)
 
 
-@pytest.mark.xfail(
-    raises=AssertionError,
-    reason="Format 1 keeps too few states to show the lag at a jump of the source, so the error "
-    "that a resumed run inherits is understated.",
-)
 @pytest.mark.filterwarnings("ignore:tol = 0.01 was not met")
 def test_format_1_states_the_error_that_later_steps_inherit(tmp_path):
     setting, problem = stored.setting_and_problem()
@@ -235,7 +230,8 @@ def test_format_1_states_the_error_that_later_steps_inherit(tmp_path):
     solution = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
     fine = stored.solve(problem, setting.V)
     true = [pecem.relative_errors(solution.at(t), fine.at(t), setting.kappa)[1] for t in fine.times]
-    assert (np.abs(np.log2(solution.errors / true)) < 1).all()
+    assert (solution.errors > 0.9 * np.array(true)).all()
+    assert max(true[1:]) < 1e-2
 
 
 def test_format_1_resumes_on_the_fine_space(uninterrupted, tmp_path):

@@ -1,7 +1,5 @@
 """Resuming from a checkpoint of format 1, which holds no errors and knows no offset."""
 
-from dataclasses import replace
-
 import numpy as np
 import ufl
 
@@ -48,13 +46,12 @@ def restore(
             [in_local_functions(mark, frame) for mark in marks.values()],
             np.array(header["saved_times"]),
         )
-        known, stated, run.energy_error, error = errors_in_hindsight(
+        known, stated, run.energy_error, _ = errors_in_hindsight(
             reductor, local, times, saves, None
         )
-        errors[1:], run.position = (
-            np.interp(times[1:], known, stated),
-            replace(run.position, error=lambda: error),
-        )
+        errors[1:] = np.interp(times[1:], known, stated)
+        # So few marks give the error's size, but not its shape, so it can never be taken off.
+        run.legacy_error = errors[-1]
     motions = np.abs(history["motion"])
     potentials = history["potential"] if len(history["potential"]) else np.zeros(steps + 1)
     lags = motions / (2 * dt) * (header["settings"]["scheme"] == "PartiallyExplicit")

@@ -85,7 +85,8 @@ class Run:
         length: The most steps in the next window.
         ended: The window whose failure ends the run, once its steps are accepted.
         rejected: Steps that were repeated.
-        miss: The time and the size of the largest error so far.
+        miss: The size and the time of the largest error so far.
+        legacy_error: That of a checkpoint of format 1, which is added to every later one.
     """
 
     position: Position
@@ -143,6 +144,7 @@ class Run:
         self.gamma = 0.0
         self.energy_error = 0.0
         self.miss = (0.0, 0.0)
+        self.legacy_error = 0.0
 
     def next_window(self, until: float, is_due: Due = lambda *_: False) -> Checked:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
@@ -179,9 +181,8 @@ class Run:
             potential = window.potentials[step] if window.potentials else 0.0
             speed = abs(state.motion) ** 0.5 / state.dt
             lag = is_split * state.motion / (2 * state.dt)
-            entry = Entry(
-                state.time, speed, potential, lag, checked.errors[step, 0], on_fine, is_split
-            )
+            error = math.hypot(checked.errors[step, 0], self.legacy_error)
+            entry = Entry(state.time, speed, potential, lag, error, on_fine, is_split)
             self.record.add(entry, self.observers(system, state), state, system.space.frame)
             if self.is_unchecked:
                 self.record.mark(state, system.space.frame)
@@ -189,7 +190,7 @@ class Run:
             self.position = checked.position(steps[-1])
             self.energy_error = checked.errors[steps[-1], 1]
             self.split = window.split or self.split
-            self.miss = max(self.miss, (checked.miss, self.time))
+            self.miss = max(self.miss, (math.hypot(checked.miss, self.legacy_error), self.time))
             if self.record.steps % _STEPS_OF_TRUST < len(steps) or self.time == self.timeline.end:
                 self.clock.check_promise(self.time)
         if steps.stop == len(window.states):
