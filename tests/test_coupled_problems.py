@@ -29,16 +29,17 @@ def plain(u, **terms):
     return pecem.Problem(u, F=inner(grad(u), grad(u)) * dx, **terms)
 
 
+def weight_of(term):
+    return 1.0 if term.factor is None else term.weights()[0]
+
+
 def assert_is_linear(problem, force, varying=()):
     """f is loads and operators alone, and they add up to the force as written."""
     V, split = problem.V, problem.split("f", varying)
     assert split.rest is None
-    L = sum(
-        (1.0 if term.factor is None else term.weights()[0]) * dense(term.form, V)
-        for term in split.operators
-    )
+    L = sum(weight_of(term) * dense(term.form, V) for term in split.operators)
     loads = (CompiledForm(term.form, V.mesh).bind(V) for term in split.loads)
-    b = sum(t.weight() * assembled(form) for t, form in zip(split.loads, loads, strict=True))
+    b = sum(weight_of(t) * assembled(form) for t, form in zip(split.loads, loads, strict=True))
     assert L @ problem.u.x.array + b == pytest.approx(assembled(fem.form(force)), abs=1e-11)
 
 
