@@ -25,10 +25,8 @@ class _Raster:
 
     def __init__(self, mesh: Mesh) -> None:
         lower, sides = bounding_box(mesh)
-        self._comm, self.extent = (
-            mesh.comm,
-            (*(lower[0] + [0, sides[0]]), *(lower[1] + [0, sides[1]])),
-        )
+        self._comm = mesh.comm
+        self.extent = (*(lower[0] + [0, sides[0]]), *(lower[1] + [0, sides[1]]))
         counts = np.maximum(_PIXELS * sides[:2] / sides[:2].max(), 40).astype(int)
         x, y = ((np.arange(n) + 0.5) / n for n in counts)
         self._shape = (len(y), len(x))

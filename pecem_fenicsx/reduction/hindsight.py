@@ -46,10 +46,8 @@ def in_hindsight(
     # Each mark is a step of backward Euler from the state before it.
     pairs = [basis.padded(x) for mark in marks for x in (mark.x - mark.increment, mark.x)]
     states = Directions.of(basis, np.column_stack([*pairs, basis.padded(start.x)]))
-    unit, twice = (
-        np.eye(states.size),
-        np.repeat([known, [mark.dt for mark in marks]], 2, axis=1)[:, 1:],
-    )
+    unit = np.eye(states.size)
+    twice = np.repeat([known, [mark.dt for mark in marks]], 2, axis=1)[:, 1:]
     single = Path(
         start.time, twice[0], twice[1], np.ones(twice.shape[1]), unit[:-1], np.zeros(0, int)
     )

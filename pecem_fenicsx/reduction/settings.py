@@ -97,10 +97,8 @@ def chosen_tol(tol: object, correct_source: bool, timeline: Timeline) -> float |
 
 def chosen_scheme(scheme: object, problem: Problem, space: Space, timeline: Timeline) -> Scheme:
     """The scheme, or the default for the problem, the space and the steps."""
-    fine, linear = (
-        isinstance(space, fem.FunctionSpace),
-        problem.stored is None and problem.stores_every_field,
-    )
+    fine = isinstance(space, fem.FunctionSpace)
+    linear = problem.stored is None and problem.stores_every_field
     if scheme is None and timeline.dt is None:
         return SDIRK2()
     if scheme is None:

@@ -25,11 +25,9 @@ def with_lifts(
     metric: Metric,
 ) -> Directions:
     """With lifts that make up each of some values on the owned Dirichlet dofs."""
-    basis, dofs, traces = (
-        directions.basis,
-        directions.basis.parts.dofs,
-        Traces(directions, boundary),
-    )
+    basis = directions.basis
+    dofs = directions.basis.parts.dofs
+    traces = Traces(directions, boundary)
     for values in data:
         require(
             basis.comm,

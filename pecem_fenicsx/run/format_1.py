@@ -42,10 +42,8 @@ def restore(
     if run.is_unchecked:
         run.record.marks = {step: (mark, frame) for step, mark in marks.items()}
     elif reductor is not None and steps:
-        local, saves = (
-            [in_local_functions(mark, frame) for mark in marks.values()],
-            np.array(header["saved_times"]),
-        )
+        local = [in_local_functions(mark, frame) for mark in marks.values()]
+        saves = np.array(header["saved_times"])
         known, stated, run.energy_error, _ = errors_in_hindsight(
             reductor, local, times, saves, None
         )

@@ -157,10 +157,8 @@ class Identity:
         run = self._run
         if run.observers.names:
             run.clock.survey([run.time])
-            ours, stored = (
-                run.observers.of_field(run.position.frame.field(run.position.state.x)),
-                np.array(run.record.observed),
-            )
+            ours = run.observers.of_field(run.position.frame.field(run.position.state.x))
+            stored = np.array(run.record.observed)
             if (
                 stored.shape[1:] != ours.shape
                 or (np.abs(ours - stored[-1]) > 1e-4 * np.abs(stored).max(axis=0)).any()

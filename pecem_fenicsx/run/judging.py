@@ -20,10 +20,8 @@ _ENERGY_SLACK = 30
 
 def saved_steps(window: Window, timeline: Timeline) -> np.ndarray:
     """The steps at or around the times to save, the run's end among them."""
-    times, saves = (
-        np.array([state.time for state in window.states]),
-        np.append(timeline.saves, timeline.end),
-    )
+    times = np.array([state.time for state in window.states])
+    saves = np.append(timeline.saves, timeline.end)
     saves = saves[np.isfinite(saves)]
     slack = timeline.rounding(saves)
     inside = (window.start.time < saves - slack) & (saves - slack <= times[-1])
@@ -88,10 +86,8 @@ def _least_signals(
     l2, fields = scales[:, norms.is_l2], products.fields[: dofs.owned]
     # The scales are running maxima, so the change is largest where they first reach their top.
     state = window.states[int((l2 / l2[-1]).sum(axis=1).argmax())]
-    change, largest = (
-        window.system.space.frame.values(state.x) - norms.start[: dofs.owned],
-        np.zeros(l2.shape[1]),
-    )
+    change = window.system.space.frame.values(state.x) - norms.start[: dofs.owned]
+    largest = np.zeros(l2.shape[1])
     np.maximum.at(largest, fields, np.abs(change))
     largest = np.maximum(summed(dofs.comm, largest, MPI.MAX), l2[-1] / products.volumes**0.5)
     return _LEAST_SIGNAL * summed(dofs.comm, largest[fields] @ abs(gauges[: dofs.owned])) + 1e-100

@@ -42,10 +42,8 @@ def solution_of(run: Run) -> Solution:
         with run.watch.stage("stability"):
             gamma = run.gamma if run.split is None else run.split.gamma()
         energy = record.column("potential") + gamma * record.column("lag")
-    times, known = (
-        np.array([s.time for s in saved]),
-        Errors(np.array([s.error for s in saved]), run.energy_error),
-    )
+    times = np.array([s.time for s in saved])
+    known = Errors(np.array([s.error for s in saved]), run.energy_error)
     if run.reductor is not None:
         run.reductor.leave()
     return Solution(
@@ -73,16 +71,12 @@ def in_local_functions(state: State, frame: Frame) -> State:
 def _later(run: Run, times: np.ndarray) -> Callable[[], Errors]:
     """The errors of an unchecked run, to be estimated if anyone asks. It holds none of the run."""
     problem: Problem = run.clock.problem
-    marks, step_times = (
-        [in_local_functions(*mark) for mark in run.record.marks.values()],
-        run.record.column("time"),
-    )
+    marks = [in_local_functions(*mark) for mark in run.record.marks.values()]
+    step_times = run.record.column("time")
     space, learnt, data, error = run.space, run.learnt, Snapshot(problem), run.origin[0].error()
-    settings, offset, start = (
-        replace(run.settings, correct_source=True),
-        run.full.offset,
-        problem.u.x.array.copy(),
-    )
+    settings = replace(run.settings, correct_source=True)
+    offset = run.full.offset
+    start = problem.u.x.array.copy()
     assert space is not None and learnt.knowledge is not None
     learnt = replace(learnt, knowledge=replace(learnt.knowledge, absorbed=0))
 
@@ -144,10 +138,8 @@ def _stats(run: Run) -> Stats:
     if reductor is None:
         unknowns, added, rule = count(dofs.comm, ~run.full.equations.fixed[: dofs.owned]), 0, None
     else:
-        unknowns, rule = (
-            int((~reductor.directions.fixed).sum()),
-            reductor.sampler.rule if reductor.is_sampled else None,
-        )
+        unknowns = int((~reductor.directions.fixed).sum())
+        rule = reductor.sampler.rule if reductor.is_sampled else None
         added = unknowns - reductor.space.dim * reductor.has_paper
     lags = not run.settings.scheme.is_implicit and run.split is not None and reductor is not None
     return Stats(
@@ -170,12 +162,10 @@ def _stats(run: Run) -> Stats:
 
 
 def _options(run: Run) -> dict[str, object]:
-    settings, timeline, space, V = (
-        run.settings,
-        run.timeline,
-        run.space,
-        run.full.equations.V,
-    )
+    settings = run.settings
+    timeline = run.timeline
+    space = run.space
+    V = run.full.equations.V
     dt: object = None if timeline.dt is None else timeline.following(timeline.start)[1]
     if len(timeline.marks):
         dt = np.diff([timeline.start, *timeline.marks, timeline.end]).tolist()
@@ -242,11 +232,9 @@ def explained(run: Run) -> PecemError:
 
 def _has_soared(run: Run) -> bool:
     """Whether the last steps have shrunk while the solution grew ever faster."""
-    system, state, speeds = (
-        run.model.project().system,
-        run.position.state,
-        run.record.column("speed")[1:],
-    )
+    system = run.model.project().system
+    state = run.position.state
+    speeds = run.record.column("speed")[1:]
     if len(speeds) < 4 or system.equations.is_linear() or len(state.x) != len(system.fixed):
         return False
     grows = system.norm(state.x) > system.norm(state.x - state.increment)

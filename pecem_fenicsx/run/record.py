@@ -86,10 +86,8 @@ class Record:
             wanted, x, error = float(self.timeline.saves[len(self.saved)]), state.x, entry.error
             if state.time - wanted > self.timeline.rounding(wanted):
                 behind = (state.time - wanted) / state.dt
-                x, error = (
-                    x - behind * state.increment,
-                    error + behind * (self.entries[-1].error - error),
-                )
+                x = x - behind * state.increment
+                error = error + behind * (self.entries[-1].error - error)
             self.saved.append(Saved(wanted, frame, x, error))
         self.entries.append(entry)
         self.observed.append(observed)

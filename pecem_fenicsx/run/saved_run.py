@@ -46,12 +46,10 @@ class SavedRun:
 
     def write(self) -> None:
         """Replace the file by the run's last accepted state."""
-        run, record, position, tables = (
-            self._run,
-            self._run.record,
-            self._run.position,
-            self._tables,
-        )
+        run = self._run
+        record = self._run.record
+        position = self._run.position
+        tables = self._tables
 
         def described(state: State, frame: Frame) -> dict[str, object]:
             dt = state.dt if np.isfinite(state.dt) else None

@@ -152,10 +152,8 @@ class Matrix:
 
     def assign(self, other: "Matrix") -> None:
         """Take the entries of a matrix of its size. With the same pattern, factors keep theirs."""
-        other, structure = (
-            other.as_dense() if self.is_dense else other.as_sparse(),
-            PETSc.Mat.Structure,
-        )
+        other = other.as_dense() if self.is_dense else other.as_sparse()
+        structure = PETSc.Mat.Structure
         patterns = (
             ()
             if self.is_dense

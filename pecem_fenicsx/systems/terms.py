@@ -161,11 +161,9 @@ class FineTerms:
             entries = local.matrix(local.bind(self.equations.compiled(term.form))).tocoo()
             self._require_finite(entries.data)
             entries.eliminate_zeros()
-            rows, columns, places = (
-                dofs[entries.row],
-                dofs[entries.col],
-                grouped(zones[entries.row]),
-            )
+            rows = dofs[entries.row]
+            columns = dofs[entries.col]
+            places = grouped(zones[entries.row])
             matrices = {}
             for zone in self._on_any_rank(list(places)).tolist():
                 own = places.get(zone, slice(0))
@@ -188,10 +186,8 @@ class FineTerms:
             entries = local.vector(local.bind(form))
             own = np.flatnonzero(entries)
             reached = self._on_any_rank(zones[own])
-            places, shape = (
-                (dofs[own], reached.searchsorted(zones[own])),
-                (self.dofs.size, len(reached)),
-            )
+            places = (dofs[own], reached.searchsorted(zones[own]))
+            shape = (self.dofs.size, len(reached))
             return reached, scipy.sparse.csr_array((entries[own], places), shape)
 
         return self._assembled(term.form, make, None if of_cell is None else digest(of_cell))
