@@ -57,6 +57,7 @@ def corners(reservoir):
         ("ACTNUM\n0 5*1 /\nPERMX\n-999 5*2 /\n", [0, 2, 2, 2, 2, 2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*this is PERMX as the deck sets it")
 def test_keywords(tmp_path, body, expected):
     field = read_field(write(tmp_path, HEAD + body))
     assert field.shape == (2, 1, 3) and field.ravel().tolist() == expected

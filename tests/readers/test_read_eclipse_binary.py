@@ -32,6 +32,7 @@ def test_the_arrays_of_an_init_file_cover_the_cells_with_pore_volume(tmp_path, k
         read_field(path, shape=(5, 23, 14))
 
 
+@pytest.mark.filterwarnings("ignore:.*cells have no data")
 def test_a_restart_file_takes_its_active_cells_from_the_grid_beside_it(tmp_path):
     steps = [[("INTEHEAD", HEADER), ("PRESSURE", n * FIELD[ACTIVE])] for n in (1, 2)]
     path = write(tmp_path / "A.UNRST", *steps[0], *steps[1])

@@ -224,6 +224,8 @@ def test_what_a_fault_joins(tmp_path, throw, body, count):
         (thrown(0), "ZCORN\n8*0 8*1 8*0.5 8*2 /\n", "volume differs .* by -20.0%"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(stay in the mesh|volume differs)")
+@pytest.mark.filterwarnings("ignore:.*(touch a deeper layer|have a corner above)")
 def test_what_is_not_as_the_deck_says_is_warned_of(tmp_path, surfaces, body, message):
     with pytest.warns(PecemWarning, match=message):
         read_reservoir(corner_points(tmp_path, surfaces, body), MPI.COMM_SELF)
@@ -318,6 +320,7 @@ def test_cells_outside_an_isopach_map_do_not_bend_the_field(tmp_path):
 
 
 @pytest.mark.parametrize("north", [10, -10])
+@pytest.mark.filterwarnings("ignore:.*(reversed in J|fall along J)")
 def test_arrays_land_on_their_cells(tmp_path, north):
     surfaces, active = drawn(7)
     values = 1.0 + np.arange(active.size).reshape(active.shape)

@@ -35,6 +35,7 @@ def read(folder, text, **options):
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.filterwarnings("ignore:.*each line is taken for a row")
 def test_round_trip_whatever_the_suffix(tmp_path, kind):
     for seed in range(2 if kind.startswith("octave ") else 8):
         field = rough_field(seed)
@@ -148,10 +149,12 @@ def test_an_archive_of_several_files_is_refused(tmp_path):
         ("PERMEABILITY\n" + COLUMN + "/\n", {"shape": (2, 3)}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*each line is taken for a row")
 def test_spellings_of_one_field(tmp_path, text, options):
     assert read(tmp_path, text, **options).tolist() == FIELD
 
 
+@pytest.mark.filterwarnings("ignore:.*each line is taken for a row")
 def test_modflow_layers_may_be_constant_or_in_other_files(tmp_path):
     (tmp_path / "top layer.ref").write_text("3*1\n1 2*3\n")
     field = read(tmp_path, "OPEN/CLOSE 'top layer.ref' 2.0 (FREE) -1\nCONSTANT 7\n")

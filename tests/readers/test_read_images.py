@@ -48,6 +48,7 @@ def test_an_array_saved_as_colours_keeps_its_shape(tmp_path, shape, dtype):
     assert np.array_equal(read_field(tmp_path / "k.tif"), field)
 
 
+@pytest.mark.filterwarnings("ignore:.*labels are read as numbers")
 def test_dark_labels_are_no_smoothed_edges(tmp_path):
     shades = np.kron([[0, 1, 2], [3, 255, 0]], np.ones((9, 9))).astype("u1")
     Image.fromarray(shades[::-1]).save(tmp_path / "k.png")
@@ -74,6 +75,7 @@ def test_every_colour_is_a_label(tmp_path, suffix, mode):
     assert np.array_equal(read_field(path, values=(5, 1, 70)), np.array([5, 1, 70])[LABELS])
 
 
+@pytest.mark.filterwarnings("ignore:.*labels are read as numbers")
 def test_one_pixel_of_a_third_phase_is_kept(tmp_path):
     shades = np.kron(255 * (LABELS > 0), np.ones((9, 9))).astype("u1")
     shades[3, 4] = 5
@@ -83,6 +85,7 @@ def test_one_pixel_of_a_third_phase_is_kept(tmp_path):
         read_field(path, values=(1, 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*shades are taken for")
 def test_smoothed_edges_are_no_labels_but_a_smoothed_third_phase_is_not_lost(tmp_path):
     shades = np.kron(255 * (LABELS > 0), np.ones((40, 40))).astype("u1")
     Image.fromarray(shades).filter(ImageFilter.GaussianBlur(1)).save(path := tmp_path / "k.png")

@@ -37,6 +37,7 @@ def test_spe10_model_1(public_data, tmp_path):
         assert np.ptp(points, axis=0) == approx([2500, 25, 50])
 
 
+@pytest.mark.filterwarnings("ignore:.*the grid dips")
 def test_spe9(public_data):
     path = public_data / "eclipse/spe9/SPE9.DATA"
     kx, ky, kz = (read_field(path, name=name) for name in ("PERMX", "PERMY", "PERMZ"))

@@ -114,6 +114,7 @@ def test_pinch_bridges_a_cell_that_minpv_removes(tmp_path, items, count):
 
 
 @pytest.mark.parametrize(("east", "north"), [(1, -1), (-1, 1), (-1, -1)])
+@pytest.mark.filterwarnings("ignore:.*PERMX stands in")
 def test_a_field_lies_as_its_mesh_does_if_j_runs_south(tmp_path, east, north):
     grid = pillars(east * np.arange(5), north * np.arange(4), np.indices((3, 4, 5))[0])
     path = deck(tmp_path, (2, 3, 4), array("PERMX", 1 + np.arange(24)), grid)

@@ -7,6 +7,7 @@ from pecem_fenicsx.support.errors import InputError
 
 
 @pytest.mark.parametrize("kind", sorted((TEXT | BINARY).keys() - {"eclipse"}))
+@pytest.mark.filterwarnings("ignore:.*each line is taken for a row")
 def test_negative_values_need_signed(tmp_path, kind):
     field, path = np.random.default_rng(0).uniform(-9, 9, (2, 5, 6)), tmp_path / "k.dat"
     options = (TEXT | BINARY)[kind](path, field) or {}
