@@ -59,8 +59,9 @@ def read_linear_terms(terms: FineTerms, times: np.ndarray) -> tuple[list[Summand
     for time in times.tolist():
         clock.set(time)
         operators.append(terms.operator_weights())
-        if not loads or not np.array_equal(weights := terms.load_weights(), loads[-1]):
-            loads.append(weights if loads else terms.load_weights())
+        weights = terms.load_weights()
+        if not loads or not np.array_equal(weights, loads[-1]):
+            loads.append(weights)
         rows.append(len(loads) - 1)
     summands: dict[FineMatrix, Summand] = {}
 
