@@ -83,9 +83,10 @@ class Estimator:
             return replace(unsure, is_hopeless=True)
 
         def goal(worst: float) -> float:
-            # Far from the solution, a linearisation is worth one digit, and a wrong scale three.
             if worst > PASS * tol:
-                return max(_CURED * tol / growth, worst / (1000 if equations.is_affine else 10))
+                # What a linearisation leaves out is of second order in the error.
+                left_out = 0 if equations.is_affine else worst * min(worst / 30, 0.1)
+                return max(_CURED * tol / growth, left_out)
             # The doubt alone is a fair estimate, once its gain is known for these very equations.
             # It says nothing of the bounds that lumping is for.
             is_trusted = (

@@ -6,7 +6,7 @@ and join it. Then probes on the fine mesh show what Q lacks, and join it block b
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +15,22 @@ from ..space.basis.basis import Basis
 from ..space.basis.directions import LARGEST_DENSE, Directions
 from ..support.solvers import Options
 from .levels import FineLevel, LocalLevel, as_one
-from .probes import Probes
+from .probes import Probes, Sample
 from .stages import Stages
 from .supremizers import with_supremizers
 from .target import Target
 
-# Until it has been measured, the error is taken to be this many times the size of its probes.
-FIRST_GAIN = 3.0
+# The error over the size of its probes: the least and the most that a measurement may give, and the
+# figure until there is one.
+_LEAST_GAIN, _MOST_GAIN, FIRST_GAIN = 2, 12, 3.0
 # Of a round's probes, what is below this share of their size is not worth a function.
 _CUT = 1 / 8
+# About what a round leaves of the error, and so what W may leave of it in that round.
+_RATE = 1 / 5
+# The share of the last round's size that W may leave. The rest is for what Q lacks.
+_SHARE_OF_W = 2 / 3
+# Chance alone can make a few probes so many times too large.
+_NOISE = 1.7
 _MOST_ROUNDS = 24
 
 
@@ -77,6 +84,7 @@ class Greedy:
     def __init__(self, basis: Basis, options: Options, gain: float = FIRST_GAIN) -> None:
         self.basis, self.gain, self.fine = basis, gain, FineLevel(basis, options)
         self._local = LocalLevel(basis)
+        self._measured_at: int | None = None
 
     @property
     def local(self) -> LocalLevel:
@@ -87,92 +95,92 @@ class Greedy:
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether the gain has been measured."""
-        return self.gain != FIRST_GAIN
+        """Whether the gain has been measured since the equations last needed new factors."""
+        return self._measured_at == self.fine.factorisations
 
     def take_over(self, earlier: "Greedy") -> None:
         """Go on with the solvers of an earlier run."""
-        self.fine, self._local, self.fine.options = earlier.fine, earlier._local, self.fine.options
-        self.fine.basis = self._local.basis = self.basis
-        self._local.whole, self.fine.solves = replace(self._local.whole, basis=self.basis), 0
+        self.fine.take_over(earlier.fine)
+        if earlier._local.version is self.basis.version:
+            self._local.take_over(earlier._local)
+        if earlier.is_calibrated and earlier.gain == self.gain:
+            self._measured_at = self.fine.factorisations
 
     def __call__(self, task: Task, known: Directions | None = None) -> Correction:
         """Enrich until the doubt meets the goal, or while that helps. W starts as `known`."""
         directions, last, sizes = known or task.seed, None, list[float]()
         while True:
-            expected = sizes[-1] / 4 if sizes else math.inf
+            expected = _RATE * sizes[-1] if sizes else math.inf
             found, errors = self._within_basis(task, directions, expected)
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
-            probes, kinds = task.probes(self.fine, found.directions, found.trajectory)
+            task.probes.target = target = task.target.widened(found.errors)
             if last is not None:
-                change = self._measured(task.target, errors - self.basis.padded(last)).max()
-                explained = math.sqrt(max(sizes[-1] ** 2 - kinds.max() ** 2, sizes[-1] ** 2 / 4))
+                change = self._measured(target, errors - self.basis.padded(last)).max()
                 # One round's figure is noisy, so the earlier ones keep half the weight.
-                self.gain = math.sqrt(self.gain * np.clip(change / explained, 2, 4 * FIRST_GAIN))
-            sizes.append(size := float(kinds.max()))
-            goal, last = task.goal(found.errors.max()), errors
-            is_stuck = len(sizes) == _MOST_ROUNDS or not size < 0.8 * min(
-                sizes[:-3], default=math.inf
-            )
-            if self.gain * size <= goal or is_stuck:
-                return found._replace(doubt=self.gain * size)
+                gain = np.clip(change / sizes[-1], _LEAST_GAIN, _MOST_GAIN)
+                self.gain = math.sqrt(self.gain * gain)
+            sample = task.probes(self.fine, found.directions, found.trajectory)
+            if last is not None:
+                self._measured_at = self.fine.factorisations
+            goal, last = task.goal(found.errors.max()) / self.gain, errors
+            if goal < sample.size <= _NOISE * goal:
+                sample.draw(sample.batch.shape[1], keep=True)
+            if sample.size <= goal or _is_stuck([*sizes, sample.size]):
+                return found._replace(doubt=self.gain * sample.size)
             before, directions = self.basis.version, found.directions
-            self._learn(task, found, probes, kinds, _CUT * max(_CUT * size, goal / self.gain))
-            del probes
-            if self.basis.version is not before:
-                # Directions in a poorer Q would only be in the way of the better ones.
-                directions = task.seed if directions.are_few else self.all_of(task.seed)
+            self._learn(sample, target, directions, _CUT * max(_CUT * sample.size, goal))
+            sizes.append(sample.size)
+            del sample
+            # Directions in a much poorer Q would only be in the way of the better ones.
+            if self.basis.version is not before and not directions.are_few:
+                directions = self.all_of(task.seed)
+            elif self.basis.version is not before and sizes[-1] > _NOISE * goal:
+                directions = task.seed
 
-    def _learn(
-        self, task: Task, found: Correction, probes: np.ndarray, kinds: np.ndarray, cut: float
-    ) -> None:
+    def _learn(self, sample: Sample, target: Target, directions: Directions, cut: float) -> None:
         """Cut probes into Q, batch by batch, until most of a batch tells a block nothing new."""
-        basis, metric = self.basis, as_one(task.target.metric)
-        blocks, count = basis.parts.block.max() + 1, probes.shape[1]
+        basis, metric = self.basis, as_one(target.metric)
+        blocks, count = basis.parts.block.max() + 1, sample.batch.shape[1]
         # Few directions leave few kinds of residual, and then a new round learns more.
-        for left in range(min(found.directions.size // (6 * count), _MOST_ROUNDS), -1, -1):
+        for left in range(min(int(_RATE * directions.size / count), _MOST_ROUNDS), -1, -1):
             before = basis.size
-            basis.learn(probes, metric, cut / math.sqrt(blocks))
-            if not left or basis.size - before < _CUT * blocks * count:
+            basis.learn(sample.batch, metric, cut / math.sqrt(blocks))
+            if not left or basis.size - before < _RATE * blocks * count:
                 return
-            draws = task.probes.allotted(kinds, count)
-            probes = task.probes(self.fine, found.directions, found.trajectory, draws)[0]
+            sample.draw(count)
 
     def _within_basis(
         self, task: Task, directions: Directions, expected: float
     ) -> tuple[Correction, np.ndarray]:
         """Grow W until it leaves little more than Q should. Also gives the run's errors."""
-        target, count = task.target, 0
+        target, count = task.probes.target, 0
+        some = slice(None, None, -(len(target.steps) // 16 + 1))
         for left in range(_MOST_ROUNDS, -1, -1):
             start = directions.nearest(self.basis.padded(task.start)[:, None], target.metric)[:, 0]
             trajectory = task.stages.solve(directions, start, task.lifts)
             if not (left and directions.are_few):
                 break
-            some = slice(None, None, -(len(target.steps) // 16 + 1))
-            worst = self._measured(
-                target, self._errors(task, directions, trajectory, some), some
-            ).max()
-            wanted = max(task.goal(worst) / self.gain, min(worst / 4, expected)) / 1.5
-            probes, kinds = task.probes(self.local, directions, trajectory)
-            if not kinds.max() > wanted:
+            errors = self._errors(task, directions, trajectory, some)
+            worst = self._measured(target, errors, some).max()
+            wanted = max(_SHARE_OF_W * task.goal(worst) / self.gain, min(_RATE * worst, expected))
+            sample = task.probes(self.local, directions, trajectory)
+            if sample.size > wanted and count > sample.batch.shape[1]:
+                sample.draw(count, keep=True)
+            if not sample.size > wanted:
                 break
-            if count > probes.shape[1]:
-                draws = task.probes.allotted(kinds, count)
-                probes = np.hstack(
-                    [probes, task.probes(self.local, directions, trajectory, draws)[0]]
-                )
-            grown = directions.extended(
-                probes, target.metric, _CUT * max(wanted, _CUT * kinds.max())
-            )
+            cut = _CUT * max(wanted, _CUT * sample.size)
+            grown = directions.extended(sample.batch, target.metric, cut)
             grown = with_supremizers(grown, self.local, task.stages, target)
-            if not (count := 2 * (grown.size - directions.size)):
+            if not (added := grown.size - directions.size):
                 break
-            directions = (
-                task.settle(grown) if grown.size <= LARGEST_DENSE else self.all_of(task.seed)
-            )
+            # The more of a batch was new, the further it fell short of the residuals' rank.
+            count = int(added * (1 + 2 * min(added / sample.batch.shape[1], 1) ** 4))
+            is_few = grown.size <= LARGEST_DENSE
+            directions = task.settle(grown) if is_few else self.all_of(task.seed)
         errors = self._errors(task, directions, trajectory, slice(None))
-        return Correction(directions, trajectory, self._measured(target, errors), math.inf), errors
+        measured = self._measured(task.target, errors)
+        return Correction(directions, trajectory, measured, math.inf), errors
 
     def _errors(
         self, task: Task, directions: Directions, trajectory: np.ndarray, some: slice
@@ -193,3 +201,9 @@ class Greedy:
         norms = np.sqrt(np.abs([self.local.squares(m, errors) for m in target.norms.matrices])).T
         values = np.hstack([norms, np.abs(self.local.readings(target.gauges, errors))])
         return np.nan_to_num(values / target.scales[some], nan=np.inf, posinf=np.inf)
+
+
+def _is_stuck(sizes: list[float]) -> bool:
+    """Whether three rounds have gained next to nothing, or there have been too many."""
+    gains_little = not sizes[-1] < (1 - _RATE) * min(sizes[:-3], default=math.inf)
+    return gains_little or len(sizes) == _MOST_ROUNDS

@@ -4,7 +4,8 @@ A solve only suggests a direction and a size, so the factors of a near matrix se
 differs much anywhere, in however small a place, gets its own.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -87,16 +88,20 @@ class Level:
         self._kept: list[_Kept] = []
         self.solves = self.factorisations = 0
 
+    def take_over(self, earlier: "Level") -> None:
+        """Go on with the solvers of an earlier run."""
+        self._kept = earlier._kept
+
     def solvers(
         self, pencil: Pencil, taus: np.ndarray, longest: float
-    ) -> Iterator[tuple[np.ndarray, Solve]]:
+    ) -> list[tuple[np.ndarray, Solve]]:
         """Solvers for about J + M / tau, each with the mask of the taus that it serves."""
-        left = np.ones(len(taus), bool)
-        while left.any():
-            kept = self._near(pencil, float(taus[left].min()), longest)
-            served = left & (taus <= 1.001 * self.reach * kept.tau)
-            left &= ~served
-            yield served, kept.solve
+        found, left = list[_Kept](), taus
+        while left.size:
+            found.append(self._near(pencil, float(left.min()), longest))
+            left = left[left > 1.001 * self.reach * found[-1].tau]
+        nearest = np.abs(np.log(taus / [[kept.tau] for kept in found])).argmin(axis=0)
+        return [(nearest == number, found[number].solve) for number in np.unique(nearest)]
 
     def _near(self, pencil: Pencil, tau: float, longest: float) -> _Kept:
         dofs = self.basis.parts.dofs
@@ -110,7 +115,9 @@ class Level:
                 self._kept.append(self._kept.pop(place))
                 return kept
         del self._kept[: max(len(self._kept) + 1 - self.room, 0)]
-        tau = min(tau * self.reach, (tau * max(longest, tau)) ** 0.5)
+        # The fewest solvers that reach the longest time scale share the way there evenly.
+        ratio = max(longest / tau, 1)
+        tau *= ratio ** (1 / 2 / max(math.ceil(math.log(ratio, self.reach**2)), 1))
         self.factorisations += 1
         self._kept.append(
             _Kept(tau, outline(pencil.at(tau), self.basis), self.factor(pencil.at(tau)))
@@ -198,7 +205,7 @@ class LocalLevel(Level):
 class FineLevel(Level):
     """The fine space."""
 
-    reach, room = 12, 4
+    reach, room = 20, 4
 
     def __init__(self, basis: Basis, options: Options) -> None:
         super().__init__(basis)

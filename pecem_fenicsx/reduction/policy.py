@@ -38,6 +38,14 @@ class Attempt(NamedTuple):
         return self.in_time > self.error / 2**0.5
 
 
+def aim_after(attempts: list[Attempt]) -> float:
+    """The share of the tolerance to aim at. It falls with each extension that gained little."""
+    return _FAST ** sum(
+        not old.is_mostly_in_time and new.error > _FAST * old.error
+        for old, new in pairwise(attempts)
+    )
+
+
 def remedies(attempts: list[Attempt], is_too_dear: bool) -> list[Remedy]:
     """The remedies for the last of some attempts, best first. If none applies, the window stands.
 

@@ -6,9 +6,11 @@ all. Probes for a ladder of tau give the size of the error, and the directions t
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
+import scipy.linalg
 
 from ..problem.forms.matrices import FineMatrix, Multiple
 from ..space.basis.directions import Directions
@@ -22,6 +24,39 @@ _LADDER, _FEWEST = 5, 8
 _MOST_REGIMES = 4
 
 
+class Sample:
+    """The probes of one trajectory in one space, drawn in batches.
+
+    Attributes:
+        batch: The latest. Together, those of a kind are as long in the target's metric as the
+            error that they show.
+    """
+
+    def __init__(
+        self,
+        draw: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        draws: np.ndarray,
+        most_of_a_kind: int,
+    ) -> None:
+        self._draw, self._draws, self._most = draw, draws, most_of_a_kind
+        self.batch, self._squares = draw(draws)
+
+    @property
+    def size(self) -> float:
+        """The largest error that a kind has shown, in the mean over all batches."""
+        return float(np.sqrt((self._squares / self._draws).max()))
+
+    def draw(self, count: int, keep: bool = False) -> None:
+        """About so many more, shared out by those errors. They replace the batch, or join it."""
+        shares, kept = self._squares / self._draws, self.batch[:, : None if keep else 0].copy()
+        del self.batch
+        # Signs tell draws apart, and there are only as many as there are judged steps.
+        draws = np.minimum(np.round(count * shares / shares.sum()), self._most).astype(int)
+        batch, squares = self._draw(draws)
+        self.batch = np.hstack([kept, batch]) if keep else batch
+        self._squares, self._draws = self._squares + squares, self._draws + draws
+
+
 class Probes:
     """Those of one window.
 
@@ -33,30 +68,26 @@ class Probes:
     """
 
     def __init__(self, stages: Stages, target: Target, elapsed: float, longest: float) -> None:
-        self._stages, self._target, self._path = stages, target, stages.path
+        self._stages, self.target, self._path = stages, target, stages.path
         self._judged = stages.path.ends[target.steps]
         self._elapsed = elapsed
         self._longest = longest
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
         long = min(elapsed, longest)
-        short = min(steps[target.steps].min() / 2, long)
+        short = min(steps[target.saved].min() / 2, long)
         self._taus = np.geomspace(short, long, math.ceil(math.log(long / short, _LADDER)) + 1)
         self._rounds = 0
 
-    def __call__(
-        self,
-        level: Level,
-        directions: Directions,
-        trajectory: np.ndarray,
-        draws: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Probes of each kind, and the size of the error that each kind shows.
+    def __call__(self, level: Level, directions: Directions, trajectory: np.ndarray) -> "Sample":
+        """A few probes of each kind. A kind is a time scale and a norm, energy or L2."""
+        kinds = 2 * len(self._taus)
+        draw = partial(self._draw, level, directions, trajectory)
+        return Sample(draw, np.full(kinds, math.ceil(_FEWEST / kinds)), len(self._judged) + 1)
 
-        A kind is a time scale and a norm, energy or L2. By default there are a few of each kind.
-        Together, those of a kind are as long in the target's metric as that size.
-        """
-        if draws is None:
-            draws = np.full(2 * len(self._taus), math.ceil(_FEWEST / (2 * len(self._taus))))
+    def _draw(
+        self, level: Level, directions: Directions, trajectory: np.ndarray, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """So many probes of each kind, and the sum of their squared sizes."""
         kinds = np.repeat(np.arange(len(draws)), draws)
         taus, is_smooth = self._taus[kinds // 2], kinds % 2 == 1
         weights, found, squares = self._weights(taus, is_smooth), [], np.zeros(len(draws))
@@ -69,17 +100,10 @@ class Probes:
                 probes[:, served] = solve(loads[:, served])
             level.solves += len(taus)
             sizes = self._rescale(level, pencil, probes, loads, taus, is_smooth)
-            squares += np.bincount(kinds, sizes**2 / draws[kinds], len(draws))
+            squares += np.bincount(kinds, sizes**2, len(draws))
             probes /= np.sqrt(draws[kinds])
             found.append(probes)
-        return found[0] if len(found) == 1 else np.hstack(found), np.sqrt(squares)
-
-    def allotted(self, sizes: np.ndarray, count: int) -> np.ndarray:
-        """So many draws, shared out among the kinds by the errors that they have shown."""
-        # Signs tell draws apart, and there are only as many as there are judged steps.
-        return np.minimum(
-            np.round(count * sizes**2 / (sizes**2).sum()), len(self._judged) + 1
-        ).astype(int)
+        return found[0] if len(found) == 1 else np.hstack(found), squares
 
     def _rescale(
         self,
@@ -91,7 +115,7 @@ class Probes:
         is_smooth: np.ndarray,
     ) -> np.ndarray:
         """How much each probe counts. It is brought to that length in the target's metric."""
-        target, known = self._target, dict[FineMatrix, np.ndarray]()
+        target, known = self.target, dict[FineMatrix, np.ndarray]()
 
         def squares(terms: list[Multiple]) -> np.ndarray:
             for _, matrix in terms:
@@ -118,45 +142,43 @@ class Probes:
         random = uniform(np.arange(math.prod(shape)) + (self._rounds << 32)).reshape(shape)
         # With one judged step and no jitter, every round would draw the same probes.
         taus = taus * _LADDER ** (random[0] - 0.5)
-        weights = np.zeros((len(path.times) + 2, len(taus)))
-        emphasis = self._target.emphasis[:, is_smooth.astype(int)]
-        weights[self._judged + 2] = np.sign(random[1:] - 0.5) * self._loudness[:, None] * emphasis
+        weights = np.zeros((len(path.times), len(taus)))
+        emphasis = self.target.emphasis[:, is_smooth.astype(int)]
+        weights[self._judged] = np.sign(random[1:] - 0.5) * self._loudness()[:, None] * emphasis
         faded = 1 / (1 + taus / path.lengths[:, None])
-        for stage, reach in reversed(list(enumerate(path.reaches.tolist()))):
-            carried = weights[stage + 2] * (1 - faded[stage])
-            weights[stage + 1] += reach * carried
-            if reach != 1:
-                weights[stage] += (1 - reach) * carried
+        # One triangular system for each probe, end to end. No band reaches back from one's start.
+        bands = np.zeros((3, *weights.T.shape))
+        bands[1, :, 1:] = (path.reaches * (faded.T - 1))[:, 1:]
+        bands[0, :, 2:] = ((1 - path.reaches) * (faded.T - 1))[:, 2:]
+        weights = scipy.linalg.lapack.dtbtrs(bands.reshape(3, -1), weights.T.ravel(), diag="U")[0]
+        weights = weights.reshape(len(taus), -1).T
         # What earlier windows have left is taken to be like this one's.
-        return weights[2:] * faded * np.expm1(-self._elapsed / taus) / np.expm1(-path.span / taus)
+        return weights * faded * np.expm1(-self._elapsed / taus) / np.expm1(-path.span / taus)
 
-    @cached_property
     def _loudness(self) -> np.ndarray:
         """The weight of each judged step. Their squares add up to between one and two.
 
         Among a thousand alike, one with data of its own would drown. So half the weight goes by
         the statistical leverage of the data since the last judged step.
         """
-        loads, judged = self._stages.loads, self._judged
-        operators = np.transpose(
-            [s.in_stiffness for s in self._stages.exact if np.ptp(s.in_stiffness)]
-        )
-        by_stage = _leverages(loads.weights)[loads.rows] + (
-            _leverages(operators) if operators.size else 0
-        )
-        shares = (
-            np.maximum.reduceat(by_stage, np.append(0, judged[:-1] + 1))
-            * self._target.emphasis[:, 0]
-        )
+        shares = self._leverage * self.target.emphasis[:, 0]
         shares = (shares / (shares.max() + 1e-300)) ** 2 + 1e-30
         return np.sqrt(np.minimum(1 / len(shares) + shares / shares.sum(), 1))
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        loads, varying = self._stages.loads, self._stages.varying
+        by_stage = _leverages(loads.weights)[loads.rows]
+        if varying:
+            by_stage += _leverages(np.transpose([s.in_stiffness for s in varying]))
+        return np.maximum.reduceat(by_stage, np.append(0, self._judged[:-1] + 1))
 
     def _regimes(self, level: Level) -> list[np.ndarray]:
         """Masks of the stages whose J are near each other, as far as a few masks allow.
 
         Only the diagonals count. What is left to probe is rough, and the softest J errs safely.
         """
-        varying = [s for s in self._stages.exact if np.ptp(s.in_stiffness)]
+        varying = self._stages.varying
         everything = np.ones(len(self._path.times), bool)
         if varying and "_masks" not in vars(self):
             mean = [

@@ -96,6 +96,11 @@ class Stages:
         """All of them."""
         return self.exact + self.sampled
 
+    @property
+    def varying(self) -> list[Summand]:
+        """The exact ones whose weight in J changes."""
+        return [summand for summand in self.exact if np.ptp(summand.in_stiffness)]
+
     def solve(self, directions: Directions, start: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Galerkin's trajectory from a start, given the lifts' coefficients at each stage."""
         path, layout, summands = self.path, directions.layout, self.summands

@@ -1,6 +1,6 @@
 """What the errors of a window are held to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,24 @@ class Target:
         steps: The steps that are judged.
         scales: A row for each of those. An infinite scale holds nothing.
         gauges: This rank's share of each observation's gradient, one a column.
+        saved: Those of the steps whose errors are held to the tolerance in every norm.
     """
 
     norms: Norms
     steps: np.ndarray
     scales: np.ndarray
     gauges: scipy.sparse.csr_array
+    saved: np.ndarray
+
+    def widened(self, errors: np.ndarray) -> "Target":
+        """With the scales of a solution that is these relative errors away from the run.
+
+        What a poor run misses is missing from its scales too, and is orthogonal to what it has.
+        """
+        sizes = np.nan_to_num(errors.clip(max=1e100) * self.scales, posinf=0)
+        peaks, norms = np.maximum.accumulate(sizes), len(self.top)
+        peaks[:, norms:] = peaks[-1, norms:]
+        return replace(self, scales=np.hypot(self.scales, peaks))
 
     @cached_property
     def top(self) -> np.ndarray:

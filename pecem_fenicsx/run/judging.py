@@ -54,7 +54,7 @@ def target_of(
     steps = np.union1d(saved, [count - 1]).astype(int)
     if not observers.names:
         return Target(
-            norms, steps, scales[steps], scipy.sparse.csr_array((system.terms.dofs.size, 0))
+            norms, steps, scales[steps], scipy.sparse.csr_array((system.terms.dofs.size, 0)), steps
         )
     spread = (
         np.append(np.geomspace(1, count, 12), np.linspace(1, count, 12)).round().astype(int) - 1
@@ -75,6 +75,7 @@ def target_of(
         judged,
         np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)]),
         gauges,
+        steps,
     )
 
 

@@ -13,7 +13,7 @@ from ..problem.events import Events
 from ..problem.problem import Problem
 from ..reduction.estimate import PASS, Estimate, Position
 from ..reduction.full import FullModel
-from ..reduction.policy import Attempt, Remedy, remedies
+from ..reduction.policy import Attempt, Remedy, aim_after, remedies
 from ..reduction.reductor import Knowledge, Reductor, take_leftovers
 from ..reduction.settings import Settings, Space
 from ..schemes.base import Context, Scheme, Split, State
@@ -152,7 +152,7 @@ class Run:
         while True:
             try:
                 window = self._step(until, is_due)
-                aim = self.tol * 0.4 ** max(len(attempts) - 1, 0)
+                aim = self.tol * aim_after(attempts)
                 checked, estimate = self._estimate(window, aim)
                 self.account.charge(window)
                 if estimate is None or estimate.within(self.tol) or self.context.above_limit:
