@@ -24,6 +24,7 @@ class Position:
         error: Gives its estimated error in space, in the local functions, or None.
         lead: Where the run with steps twice as long stands, from here, if there is one.
         doubt: The relative error that no estimate follows.
+        lasting: A relative error of unknown shape, which is added to every later one.
     """
 
     state: State
@@ -32,6 +33,7 @@ class Position:
     error: Callable[[], np.ndarray | None] = lambda: None
     lead: np.ndarray | None = None
     doubt: float = 0.0
+    lasting: float = 0.0
 
 
 @dataclass

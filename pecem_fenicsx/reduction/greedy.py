@@ -109,8 +109,9 @@ class Greedy:
     def __call__(self, task: Task, known: Directions | None = None) -> Correction:
         """Enrich until the doubt meets the goal, or while that helps. W starts as `known`."""
         directions, last, sizes = known or task.seed, None, list[float]()
+        # A basis that has been taught before may well be good enough, and W must not hide that.
+        expected = math.inf if self.gain == FIRST_GAIN else 0.0
         while True:
-            expected = _RATE * sizes[-1] if sizes else math.inf
             found, errors = self._within_basis(task, directions, expected)
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
@@ -131,6 +132,7 @@ class Greedy:
             before, directions = self.basis.version, found.directions
             self._learn(sample, target, directions, _CUT * max(_CUT * sample.size, goal))
             sizes.append(sample.size)
+            expected = _RATE * sample.size
             del sample
             # Directions in a much poorer Q would only be in the way of the better ones.
             if self.basis.version is not before and not directions.are_few:

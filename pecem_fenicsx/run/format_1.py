@@ -49,7 +49,7 @@ def restore(
         )
         errors[1:] = np.interp(times[1:], known, stated)
         # So few marks give the error's size, but not its shape, so it can never be taken off.
-        run.legacy_error = errors[-1]
+        run.position = Position(state, frame, lasting=float(errors[-1]))
     motions = np.abs(history["motion"])
     potentials = history["potential"] if len(history["potential"]) else np.zeros(steps + 1)
     lags = motions / (2 * dt) * (header["settings"]["scheme"] == "PartiallyExplicit")

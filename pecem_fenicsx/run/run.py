@@ -86,7 +86,6 @@ class Run:
         ended: The window whose failure ends the run, once its steps are accepted.
         rejected: Steps that were repeated.
         miss: The size and the time of the largest error so far.
-        legacy_error: That of a checkpoint of format 1, which is added to every later one.
     """
 
     position: Position
@@ -144,7 +143,6 @@ class Run:
         self.gamma = 0.0
         self.energy_error = 0.0
         self.miss = (0.0, 0.0)
-        self.legacy_error = 0.0
 
     def next_window(self, until: float, is_due: Due = lambda *_: False) -> Checked:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
@@ -181,7 +179,7 @@ class Run:
             potential = window.potentials[step] if window.potentials else 0.0
             speed = abs(state.motion) ** 0.5 / state.dt
             lag = is_split * state.motion / (2 * state.dt)
-            error = math.hypot(checked.errors[step, 0], self.legacy_error)
+            error = math.hypot(checked.errors[step, 0], self.position.lasting)
             entry = Entry(state.time, speed, potential, lag, error, on_fine, is_split)
             self.record.add(entry, self.observers(system, state), state, system.space.frame)
             if self.is_unchecked:
@@ -190,7 +188,7 @@ class Run:
             self.position = checked.position(steps[-1])
             self.energy_error = checked.errors[steps[-1], 1]
             self.split = window.split or self.split
-            self.miss = max(self.miss, (math.hypot(checked.miss, self.legacy_error), self.time))
+            self.miss = max(self.miss, (math.hypot(checked.miss, self.position.lasting), self.time))
             if self.record.steps % _STEPS_OF_TRUST < len(steps) or self.time == self.timeline.end:
                 self.clock.check_promise(self.time)
         if steps.stop == len(window.states):
@@ -370,7 +368,7 @@ class Run:
         def position(step: int) -> Position:
             lead = None if kept is window else window.states[step].x - kept.states[step].x
             error = before.error if self.is_unchecked else partial(after, step)
-            return Position(kept.states[step], frame, peaks[step], error, lead, doubt)
+            return Position(kept.states[step], frame, peaks[step], error, lead, doubt, before.lasting)
 
         miss = estimate.errors[np.isin(target.steps, saved)].max(initial=0.0) * (
             settings.tol is not None

@@ -63,6 +63,7 @@ class SavedRun:
             "peaks": position.peaks.tolist(),
             "lead": None if position.lead is None else tables.place(position.frame, position.lead),
             "doubt": position.doubt,
+            "lasting": position.lasting,
             "saved": [[s.time, s.error, tables.place(s.frame, s.x)] for s in record.saved],
             "marks": [[step, described(*mark)] for step, mark in record.marks.items()],
             "counters": {name: getattr(run.context, name) for name in _COUNTERS},
@@ -135,7 +136,8 @@ def _restore(
     if header["version"] > 2:
         lead = header["lead"] and vector(header["lead"])
         run.position = Position(
-            *state(header["state"]), np.array(header["peaks"]), lead=lead, doubt=header["doubt"]
+            *state(header["state"]), np.array(header["peaks"]), lead=lead, doubt=header["doubt"],
+            lasting=header.get("lasting", 0.0),
         )
     else:
         # Format 2 kept the largest norms of u less its mean, which serve for its change too.

@@ -126,6 +126,8 @@ class Directions:
         self, vectors: np.ndarray, metric: Metric, among: np.ndarray | None = None
     ) -> np.ndarray:
         """The coefficients of the best approximation to each column, by some directions or all."""
+        if not vectors.any():
+            return np.zeros((self.size, vectors.shape[1]))[self.layout.own]
         project = self._projector(metric, np.ones(self.size, bool) if among is None else among)
         x = project(applied(self.basis, metric, vectors))
         # The paper's functions are far from orthogonal, and a second pass wins the digits back.

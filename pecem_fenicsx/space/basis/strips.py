@@ -28,7 +28,15 @@ class Strips(NamedTuple):
 
     def sparse(self) -> scipy.sparse.csr_array:
         """As one matrix."""
-        return from_blocks(self.blocks, (self.size, self.size))
+        widths = np.zeros(self.size, np.int32)
+        for rows, columns, _ in self.blocks:
+            widths[rows] = len(columns)
+        starts = np.append(0, np.cumsum(widths)).astype(np.int32)
+        indices, data = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        for rows, columns, entries in self.blocks:
+            places, order = starts[rows, None] + np.arange(len(columns)), columns.argsort()
+            indices[places], data[places] = columns[order], entries[:, order]
+        return scipy.sparse.csr_array((data, indices, starts), (self.size, self.size))
 
 
 def from_blocks(
