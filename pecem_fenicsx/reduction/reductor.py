@@ -182,7 +182,7 @@ class Reductor:
             ):
                 self.use(self.greedy.all_of(old), has_paper=False)
         before = self.adopt(before, corrected=found is not None)
-        if self._sampled is not None:
+        if self._may_sample:
             places = np.unique(np.linspace(len(steps) - 1, 0, _SAMPLES + 1)[:-1].round()).astype(
                 int
             )
@@ -343,13 +343,15 @@ class Reductor:
     def _everywhere(self) -> CellSum:
         return CellSum(self.full.terms)
 
+    @property
+    def _may_sample(self) -> bool:
+        return (
+            self.sampler.is_on and bool(self.full.equations.nonlinear) and self.directions.are_few
+        )
+
     @cached_property
     def _sampled(self) -> CellSum | None:
-        rule = (
-            self.sampler.best_rule()
-            if self.full.equations.nonlinear and self.directions.are_few
-            else None
-        )
+        rule = self.sampler.best_rule() if self._may_sample else None
         return None if rule is None else CellSum(self.full.terms, rule)
 
     @property

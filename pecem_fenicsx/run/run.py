@@ -32,7 +32,7 @@ from .observers import Observed, Observers
 from .record import Entry, Record
 
 # The steps in a first window, in a short one and in any, and the entries of all their states.
-_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 256, 32, 4096, 1e7
+_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 64, 32, 4096, 1e7
 # Past this many Jacobians in a window, keeping the split stable costs more than it saves.
 _DEAR_SPLIT = 8
 # Without control, sampling may move the solution by this much.
@@ -131,7 +131,8 @@ class Run:
         equations = self.full.equations
         switches = not all(term.is_steady for term in equations.operators)
         # Where repeating a window is dear, the space learns most from a short one.
-        self.length = (learnt.length if learnt else _FIRST_WINDOW) if switches else _LONGEST_WINDOW
+        is_dear = switches or not equations.is_affine
+        self.length = (learnt.length if learnt else _FIRST_WINDOW) if is_dear else _LONGEST_WINDOW
         if settings.every_step or not equations.is_separable:
             self.length = _SHORT_WINDOW
         # A budget must balance, and an operator that switches would make the split choose anew.
@@ -368,7 +369,9 @@ class Run:
         def position(step: int) -> Position:
             lead = None if kept is window else window.states[step].x - kept.states[step].x
             error = before.error if self.is_unchecked else partial(after, step)
-            return Position(kept.states[step], frame, peaks[step], error, lead, doubt, before.lasting)
+            return Position(
+                kept.states[step], frame, peaks[step], error, lead, doubt, before.lasting
+            )
 
         miss = estimate.errors[np.isin(target.steps, saved)].max(initial=0.0) * (
             settings.tol is not None

@@ -136,7 +136,10 @@ def _restore(
     if header["version"] > 2:
         lead = header["lead"] and vector(header["lead"])
         run.position = Position(
-            *state(header["state"]), np.array(header["peaks"]), lead=lead, doubt=header["doubt"],
+            *state(header["state"]),
+            np.array(header["peaks"]),
+            lead=lead,
+            doubt=header["doubt"],
             lasting=header.get("lasting", 0.0),
         )
     else:

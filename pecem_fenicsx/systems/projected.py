@@ -105,7 +105,7 @@ class ProjectedSpace:
         self._basis, self._layout = self.directions.basis, self.directions.layout
         self.comm, own = self._layout.comm, self._layout.own
         self.fixed, self.slow = self.directions.fixed[own], self.directions.slow[own]
-        self._rows = self._basis if sampled is None else self._basis.at(sampled.support)
+        self._on_rule = None if sampled is None else self.directions.at(sampled.support)
         self._last: tuple[np.ndarray, bool, np.ndarray] | None = None
         self._corrections: dict[str, np.ndarray] = {}
 
@@ -138,8 +138,8 @@ class ProjectedSpace:
         """The sum to take, and R x on its dofs."""
         cells = self._everywhere if is_whole or self._sampled is None else self._sampled
         if self._last is None or self._last[0] is not x or self._last[1] != is_whole:
-            rows = self._basis if is_whole else self._rows
-            self._last = x, is_whole, rows.prolong(self.directions.expand(x))
+            rows = self.directions if is_whole or self._on_rule is None else self._on_rule
+            self._last = x, is_whole, rows.prolong(x)
         return cells, self._last[2]
 
     def whole_force(self, x: np.ndarray, parts: str) -> np.ndarray:
@@ -148,14 +148,11 @@ class ProjectedSpace:
         return self.directions.restrict(cells.force(values, parts))
 
     def rest_force(self, x: np.ndarray, parts: str) -> np.ndarray:
-        if parts == "s" or self._sampled is None:
+        if parts == "s" or self._on_rule is None:
             return self.whole_force(x, parts)
         cells, values = self._at(x, False)
-        moments = summed(self._basis.comm, self._rows.restrict(cells.force(values, parts)))
-        return sum(
-            (self._corrections[p] for p in parts if p in self._corrections),
-            self.directions.contract(moments),
-        )
+        moments = self._on_rule.restrict(cells.force(values, parts))
+        return sum((self._corrections[p] for p in parts if p in self._corrections), moments)
 
     def rest_jacobian(self, x: np.ndarray, parts: str, kind: str) -> Matrix | None:
         cells, values = self._at(x, parts == "s" or self._sampled is None)

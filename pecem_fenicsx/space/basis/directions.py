@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +22,13 @@ LARGEST_DENSE = 2500
 
 # A symmetric positive definite matrix, as a sum.
 type Metric = Sequence[Multiple]
+
+
+class Rows(NamedTuple):
+    """R x on some dofs, and R^T r from this rank's share of r on them."""
+
+    prolong: Callable[[np.ndarray], np.ndarray]
+    restrict: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +86,17 @@ class Directions:
     def restrict(self, loads: np.ndarray) -> np.ndarray:
         """R^T r, from this rank's share of r."""
         return self.contract(self.basis.moments(loads))
+
+    def at(self, rows: np.ndarray | None) -> "Rows":
+        """R on some local dofs. Where those are fewer than the local functions, as a matrix."""
+        local, comm = self.basis.at(rows), self.basis.comm
+        if self.are_few and comm.allreduce(len(local.of_row), op=max) < local.size:
+            R = local.prolong(self.basis.padded(self.C))
+            return Rows(R.dot, lambda loads: summed(comm, loads @ R))
+        return Rows(
+            lambda x: local.prolong(self.expand(x)[: local.size]),
+            lambda loads: self.contract(summed(comm, local.restrict(loads))),
+        )
 
     def matrix(self, fine: FineMatrix) -> Matrix:
         """R^T A R."""
