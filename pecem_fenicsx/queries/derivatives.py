@@ -12,9 +12,10 @@ import numpy as np
 import scipy.sparse
 
 from ..problem.clock import Outdated
-from ..reduction import spans
+from ..reduction.knowledge import Knowledge, take_leftovers
 from ..reduction.levels import GlobalSolveError
-from ..reduction.reductor import Knowledge, Reductor, take_leftovers
+from ..reduction.lifts import with_lifts
+from ..reduction.reductor import Reductor
 from ..run.run import Run
 from ..schemes.base import State
 from ..schemes.march import march
@@ -162,7 +163,7 @@ class Derivatives:
         traces = list(self.parameters.boundary_slopes(full.equations).values())
         # The probes make up for what a lift lacks, so it needs no extension.
         reductor.use(
-            spans.with_lifts(reductor.directions, boundary, traces, np.asarray, full.norms.metric())
+            with_lifts(reductor.directions, boundary, traces, np.asarray, full.norms.metric())
         )
         return reductor
 

@@ -1,32 +1,28 @@
 """The Reductor: it projects a problem, estimates the error of its steps, and extends the space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..problem.forms.matrices import Multiple
-from ..problem.storage import NO_CAPACITY
 from ..schemes.base import State
 from ..schemes.stepping import Integrators
 from ..schemes.window import Window
 from ..space.basis.directions import Directions
 from ..space.multiscale import MultiscaleSpace
-from ..space.products import Products
 from ..support.parallel import anywhere, require
-from ..systems.measure import Measure, Norms
+from ..systems.measure import Measure
 from ..systems.projected import ProjectedFrame, ProjectedSpace
-from ..systems.sampled import CellSum, Rule
+from ..systems.sampled import CellSum
 from ..systems.system import System
-from ..systems.terms import Assembled
 from . import spans
 from .estimate import Estimate, Position
 from .estimator import Estimator
 from .full import FullModel
-from .greedy import FIRST_GAIN, Greedy
-from .levels import Pencil, Solve
-from .nonlinear import Node
+from .greedy import Greedy
+from .knowledge import Knowledge, Leftovers, leave
+from .lifts import extension_by, with_lifts
 from .quadrature.sampler import Sampler
 from .settings import Settings
 from .target import Target
@@ -36,59 +32,6 @@ _FEW = 300
 # Shares of the tolerance: the error worth a direction, and what a rule aims at and may miss.
 _WORTH_A_DIRECTION, _RULE_AIM, _RULE_LIMIT = 1 / 40, 1 / 300, 1 / 10
 _SAMPLES = 8
-
-
-@dataclass(frozen=True)
-class Knowledge:
-    """What a Reductor has learnt. It holds no solver, so a sweep may keep that of every run.
-
-    Attributes:
-        directions: Those that were stepped. They know the local functions.
-        has_paper: Whether they start with the functions of the space.
-        checked: Those in which an affine problem's error was found.
-        absorbed: How many of the local functions only serve to hold some given state.
-    """
-
-    directions: Directions
-    has_paper: bool = True
-    checked: Directions | None = None
-    rule: Rule | None = None
-    gain: float = FIRST_GAIN
-    absorbed: int = 0
-
-    def added(self, space: MultiscaleSpace) -> tuple[np.ndarray, np.ndarray]:
-        """The lifts, and the other directions that the space lacks, while they are few."""
-        own, first = self.directions, space.dim * self.has_paper
-        if not own.are_few and not self.has_paper:
-            return own.lifts(), own.lifts()[:, :0]
-        learnt = own.C[:, first + np.flatnonzero(~own.fixed[first:])]
-        return own.lifts(), learnt if isinstance(learnt, np.ndarray) else learnt.toarray()
-
-    def beside(self, space: MultiscaleSpace) -> Directions:
-        """The functions of a space, and then those."""
-        functions = replace(space.functions, basis=self.directions.basis.copy())
-        return spans.spanning(
-            functions, self.added(space)[1], Norms(space.products, np.zeros(0), 0.0).metric()
-        )
-
-
-@dataclass
-class Leftovers:
-    """What is dear to make again, and too large to keep for any run but the latest."""
-
-    assembled: Assembled
-    greedy: Greedy
-    node: Node | None = None
-
-
-_LATEST: WeakKeyDictionary[Products, Leftovers] = WeakKeyDictionary()
-
-
-def take_leftovers(space: MultiscaleSpace | None) -> Leftovers | None:
-    """Those of the latest run, if that was on this space. Any others are dropped."""
-    latest = None if space is None else _LATEST.get(space.products)
-    _LATEST.clear()
-    return latest
 
 
 class Reductor:
@@ -319,10 +262,7 @@ class Reductor:
 
     def leave(self) -> None:
         """Leave its fine matrices and solvers to the next run."""
-        _LATEST.clear()
-        _LATEST[self.space.products] = Leftovers(
-            self.full.assembled, self.greedy, self.estimator.node
-        )
+        leave(self.space, Leftovers(self.full.assembled, self.greedy, self.estimator.node))
 
     @cached_property
     def frame(self) -> ProjectedFrame:
@@ -435,46 +375,10 @@ class Reductor:
         return spans.coefficients(self.directions, self._boundary, function, self._metric)
 
     def _with_lifts(self, data: list[np.ndarray]) -> Directions:
-        products, settings, fine = self.space.products, self._settings, self.greedy.fine
-        energy, solvers = Multiple(1.0, products.energy), list[Solve]()
-
-        def extension(trace: np.ndarray) -> np.ndarray:
-            if not solvers and settings.tol is None:
-                solvers.append(
-                    fine.factor(
-                        [energy, Multiple(1e-6 * products.slowest.min(), products.mass)], 1e-8
-                    )
-                )
-            elif not solvers:
-                # The checks make up for what a lift lacks, so theirs is the only solver to pay for.
-                terms, short = self.full.terms, (settings.timeline.dt or settings.outlook / 64) / 2
-                pencil = Pencil(
-                    [energy],
-                    [
-                        terms.mass
-                        if terms.equations.has_definite_mass
-                        else Multiple(1.0, products.mass)
-                    ],
-                )
-                solvers.extend(
-                    solve for _, solve in fine.solvers(pencil, np.array([short]), settings.outlook)
-                )
-            fine.solves += 1
-            return trace - solvers[0](products.energy @ trace)
-
-        return spans.with_lifts(self.directions, self._boundary, data, extension, self._metric)
+        extension = extension_by(self.greedy.fine, self.full, self._settings)
+        return with_lifts(self.directions, self._boundary, data, extension, self._metric)
 
     @cached_property
     def _held(self) -> tuple[np.ndarray, np.ndarray]:
-        """The owned dofs that neither conduct nor store, and the initial values that they keep."""
-        products, dofs, mass = self.space.products, self.full.dofs, self.full.terms.mass
-        is_dead = (
-            products.weights == products.slowest[products.fields] * products.mass.diagonal()
-        ) & ~self.space.fixed
-        if anywhere(dofs.comm, is_dead.any()):
-            capacity = np.abs(dofs.summed(mass.of @ np.ones(dofs.size))) / products.mass.diagonal()
-            is_dead &= capacity < 1e3 * NO_CAPACITY * dofs.comm.allreduce(
-                capacity.max(initial=0.0), op=max
-            )
-        dead = np.flatnonzero(is_dead[: dofs.owned])
+        dead = self.space.products.dead_dofs(self.full.terms.mass.of, self.space.fixed)
         return dead, self.full.start[dead]

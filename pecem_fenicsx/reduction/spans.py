@@ -1,47 +1,13 @@
-"""Making some directions hold given functions and given Dirichlet data."""
-
-from collections.abc import Callable
+"""Making some directions hold given functions."""
 
 import numpy as np
 
 from ..problem.forms.matrices import Multiple
 from ..space.basis.directions import Directions, Metric, applied
-from ..support.linalg import dot
-from ..support.parallel import require
 from ..systems.projected import Traces
 
 # A function is held if less than this share of it is left.
 _HELD = 1e-9
-
-# Extends boundary values, given at the local dofs and zero elsewhere, with little energy.
-type Extension = Callable[[np.ndarray], np.ndarray]
-
-
-def with_lifts(
-    directions: Directions,
-    boundary: np.ndarray,
-    data: list[np.ndarray],
-    extension: Extension,
-    metric: Metric,
-) -> Directions:
-    """With lifts that make up each of some values on the owned Dirichlet dofs."""
-    basis = directions.basis
-    dofs = directions.basis.parts.dofs
-    traces = Traces(directions, boundary)
-    for values in data:
-        require(
-            basis.comm,
-            np.isfinite(values).all(),
-            "The Dirichlet data are NaN or infinite. Check their values.",
-        )
-        if (missed := traces.fit(values)[1]) is not None:
-            trace = np.zeros((dofs.owned, 1))
-            trace[boundary, 0] = missed / dot(basis.comm, missed, missed) ** 0.5
-            lift = basis.absorb(extension(dofs.with_ghosts(trace)))
-            # The split lags least if a lift has no part in the free directions.
-            directions = directions.with_columns(directions.remainders(lift, metric), fixed=True)
-            traces = Traces(directions, boundary)
-    return directions
 
 
 def lifted(directions: Directions, boundary: np.ndarray, function: np.ndarray) -> np.ndarray:

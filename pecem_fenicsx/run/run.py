@@ -8,27 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.clock import Clock, Outdated
-from ..problem.events import Events
+from ..problem.clock import Outdated
 from ..problem.problem import Problem
 from ..reduction.estimate import PASS, Estimate, Position
 from ..reduction.full import FullModel
+from ..reduction.knowledge import Knowledge, take_leftovers
 from ..reduction.policy import Attempt, Remedy, aim_after, remedies
-from ..reduction.reductor import Knowledge, Reductor, take_leftovers
+from ..reduction.reductor import Reductor
 from ..reduction.settings import Settings, Space
 from ..schemes.base import Context, Scheme, Split, State
 from ..schemes.march import halved, march
-from ..schemes.stepping import ChosenSteps, GivenSteps
+from ..schemes.stepping import ChosenSteps
 from ..schemes.window import Window
 from ..space.multiscale import MultiscaleSpace
 from ..support.errors import InputError, UnstableStepError
 from ..support.linalg import count
-from ..support.parallel import summed
 from ..support.progress import Progress
 from ..systems.measure import offset_of
 from .account import Account
 from .judging import saved_steps, target_of
 from .observers import Observed, Observers
+from .pacing import add_time_error, pacing
 from .record import Entry, Record
 
 # The steps in a first window, in a short one and in any, and the entries of all their states.
@@ -103,7 +103,9 @@ class Run:
         self.watch = Progress(problem.comm, progress)
         self.space = space if isinstance(space, MultiscaleSpace) else None
         with self.watch.stage("set-up"):
-            self.settings, self.clock, self.pace = _pacing(problem, settings, learnt)
+            self.settings, self.clock, self.pace = pacing(
+                problem, settings, learnt.threshold if learnt else None
+            )
             settings, self.timeline = self.settings, self.settings.timeline
             if offset is None:
                 has_offset = not problem.V.value_shape and (
@@ -353,7 +355,11 @@ class Run:
         if settings.chooses_steps and (estimate.within(4 * self.tol) or not settings.may_lag_less):
             with self.watch.stage("steps"):
                 kept = halved(window, model.project(), settings.scheme, before.state)
-            self._add_time_error(estimate, window, kept)
+            add_time_error(
+                estimate, window, kept, model.measure, before.lead, settings.scheme.order
+            )
+            if np.max(estimate.in_time) < self.tol / 10 and isinstance(self.pace, ChosenSteps):
+                self.pace.relax(self.tol)
 
         # Only the judged steps are ever asked for their errors.
         norms = estimate.errors[:, : scales.shape[1]] * target.scales[:, : scales.shape[1]]
@@ -377,30 +383,6 @@ class Run:
             settings.tol is not None
         )
         return Checked(kept, np.transpose(stated), position, float(miss)), estimate
-
-    def _add_time_error(self, estimate: Estimate, window: Window, kept: Window) -> None:
-        """Richardson's estimate: with half the steps, a scheme of order p has 2^-p of the error."""
-        target, measure, lead = estimate.target, self.model.measure, self.position.lead
-        # A stiff problem's order can be somewhat lower.
-        ratio = (2**self.settings.scheme.order - 1) / 1.2
-        if kept.failure is not None:
-            # From there on, nothing is known of the solution.
-            estimate.in_time = np.ones(target.scales.shape)
-            return
-        kept.failure = window.failure
-        leads = np.array([window.states[step].x - kept.states[step].x for step in target.steps])
-        readings = summed(
-            window.system.comm, (window.system.space.frame.readings(target.gauges) @ leads.T).T
-        )
-        estimate.in_time = (
-            np.hstack([measure.norms(leads), np.abs(readings)]) / target.scales / ratio
-        )
-        if lead is not None:
-            estimate.inherited = float(
-                (measure.norms(lead[None]) / target.scales[0, : len(target.top)]).max() / ratio
-            )
-        if estimate.in_time.max() < self.tol / 10 and isinstance(self.pace, ChosenSteps):
-            self.pace.relax(self.tol)
 
     def _attempt(self, estimate: Estimate) -> Attempt:
         errors = estimate.worst, np.max(estimate.in_time), estimate.inherited
@@ -477,25 +459,3 @@ class Run:
 
 # After these, a window's next error says whether they have helped.
 _REPEATED = (Remedy.EXTEND, Remedy.EXTEND_AND_STOP_SPLITTING, Remedy.SHORTEN_STEPS)
-
-
-def _pacing(
-    problem: Problem, settings: Settings, learnt: Learnt | None
-) -> tuple[Settings, Clock, GivenSteps | ChosenSteps]:
-    """The settings with any breaks that the data turn out to have, the clock, and the steps."""
-    timeline, events = settings.timeline, None
-    clock = Clock(problem, timeline.start, timeline.breaks.tolist())
-    clock.survey(timeline.start + share * settings.outlook for share in (0.013, 0.29, 0.61, 1.0))
-    pace: GivenSteps | ChosenSteps = GivenSteps(timeline)
-    if (tol := settings.tol) is not None and timeline.dt is None:
-        if problem.is_unsteady:
-            events = Events(clock, timeline)
-            settings = replace(settings, timeline=events.timeline)
-            clock.breaks = events.timeline.breaks.tolist()
-        pace = ChosenSteps(
-            settings.timeline, events, tol, settings.scheme.order, settings.every_step
-        )
-        if learnt is not None and learnt.threshold is not None:
-            pace.threshold = learnt.threshold * tol
-    clock.set(timeline.start, later=True)
-    return settings, clock, pace

@@ -10,7 +10,8 @@ from dolfinx import fem
 from ..problem.fields import field_names, field_numbers
 from ..problem.forms.assembly import CompiledForm
 from ..problem.forms.matrices import Assembler, FineMatrix, l2_product
-from ..support.parallel import summed
+from ..problem.storage import NO_CAPACITY
+from ..support.parallel import anywhere, summed
 from ..support.sharing import Dofs
 from .blocks.medium import Energy, energy_form
 
@@ -75,3 +76,13 @@ class Products:
         wholes = self.energy.whole(), self.mass.whole()
         blocks = [(scipy.sparse.csr_array(m[own][:, own]), own) for m in wholes for own in supports]
         return [*(FineMatrix(self.dofs, *block) for block in blocks), self.energy]
+
+    def dead_dofs(self, storage: FineMatrix, fixed: np.ndarray) -> np.ndarray:
+        """The owned free dofs that neither conduct nor store."""
+        dofs, mass = self.dofs, self.mass.diagonal()
+        is_dead = (self.weights == self.slowest[self.fields] * mass) & ~fixed
+        if anywhere(dofs.comm, is_dead.any()):
+            capacity = np.abs(dofs.summed(storage @ np.ones(dofs.size))) / mass
+            largest = dofs.comm.allreduce(capacity.max(initial=0.0), op=max)
+            is_dead &= capacity < 1e3 * NO_CAPACITY * largest
+        return np.flatnonzero(is_dead[: dofs.owned])
