@@ -80,7 +80,9 @@ def assert_honest(solution, errors, tol):
     assert errors.max() <= tol, errors
     matters = errors > tol / 10
     ratios = solution.errors[matters] / errors[matters]
-    assert (np.abs(np.log2(ratios)) <= 1).all(), ratios
+    assert (ratios >= 1 / 2).all(), ratios
+    # The probes give one figure for a whole window, which is that of its worst step.
+    assert (solution.errors[matters] <= 2 * errors.max()).all(), ratios
     assert solution.errors.max() <= tol
 
 

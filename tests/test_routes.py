@@ -89,7 +89,7 @@ def test_the_defaults_serve_small_meshes(cells):
 def test_a_reduced_space_is_nearly_as_good_as_the_exact_one(rough, contrast):
     setting = model(square(112), np.kron(channels(contrast), np.ones((7, 7)))[::3, ::3])
     space = setting.space(blocks=None, modes=3, extra_modes=1)
-    exact = setting.space(blocks=(7, 7), modes=3, extra_modes=1)
+    exact = setting.space(blocks=(8, 8), modes=3, extra_modes=1)
     assert (space.options["route"], exact.options["route"]) == ("reduced", "skeleton")
     if contrast < 1e10:
         assert galerkin_error(space) < galerkin_error(exact) + 0.03

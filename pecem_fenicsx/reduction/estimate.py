@@ -71,10 +71,10 @@ class Estimate:
     @property
     def errors(self) -> np.ndarray:
         """All parts together. The doubt is shared out as the known error is, if there is enough."""
-        known = self.in_space.clip(max=1e6)
-        level = max(known.max(initial=0), self.doubt, 1e-300)
-        shares = 1 - (known.max(initial=0) - known) / level
-        errors = np.hypot(np.hypot(known, min(self.doubt, 1e6) * shares), self.in_time)
+        known, doubt = self.in_space.clip(max=1e6), min(self.doubt, 1e6)
+        # The larger the doubt, the less the known error says of where it lies.
+        shares = np.maximum(known, doubt) / max(known.max(initial=0), doubt, 1e-300)
+        errors = np.hypot(np.hypot(known, doubt * shares), self.in_time)
         # Of steps that were not followed, no digit is known.
         return np.maximum(errors, not self.is_sure)
 

@@ -32,7 +32,7 @@ from .pacing import add_time_error, pacing
 from .record import Entry, Record
 
 # The steps in a first window, in a short one and in any, and the entries of all their states.
-_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 64, 32, 4096, 1e7
+_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 128, 32, 4096, 1e7
 # Past this many Jacobians in a window, keeping the split stable costs more than it saves.
 _DEAR_SPLIT = 8
 # Without control, sampling may move the solution by this much.
