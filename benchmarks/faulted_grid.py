@@ -1,9 +1,10 @@
-"""The time and the memory that reading a faulted corner-point grid takes.
+"""The time and the memory that reading a faulted corner-point grid takes, and a run on it.
 
-    python benchmarks/faulted_grid.py [NX NY NZ]
+    mpiexec -n 2 python benchmarks/faulted_grid.py [NX NY NZ]
 
 The grid is a dome of 100 x 50 x 20 cells by default, on leaning pillars. It has four faults, two
 of which zigzag and two of which are scissor faults, layers that pinch out, and an inactive rim.
+Three wells pump from it, and one shuts in. Plain DOLFINx judges the run, on the same steps.
 """
 
 import resource
@@ -15,6 +16,10 @@ from time import perf_counter
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from norms import Measure
 from scipy.ndimage import gaussian_filter
 
 import pecem_fenicsx as pecem
@@ -67,6 +72,43 @@ def write_deck(path, shape=(20, 50, 100), seed=0):
     return int(active.sum())
 
 
+def pumped(reservoir, shape, days=(10.0, 20.0, 30.0, 40.0), dt=2.0):
+    """The run's seconds, its solution, and its true errors at the saved days."""
+    domain, permeability, porosity = reservoir
+    V, (_, ny, nx) = fem.functionspace(domain, ("Lagrange", 1)), shape
+    kappa, capacity = 0.008527 * permeability, 1e-4 * porosity
+    p, v, rates = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, np.zeros(3))
+    source = 0
+    for number, column in enumerate((nx // 6, nx // 2, 5 * nx // 6)):
+        perforated = np.zeros(shape)
+        perforated[:, ny // 2, column] = 1e-3
+        source += rates[number] * reservoir.cell_field(perforated)
+
+    def update(t):
+        rates.value = [-1.0 * (t <= days[1]), 2.0, -1.0]
+
+    F = ufl.inner(kappa * ufl.grad(p), ufl.grad(p)) / 2 * ufl.dx
+    problem = pecem.Problem(p, F=F, G=-source * p * ufl.dx, capacity=capacity, update=update)
+    start = perf_counter()
+    space = pecem.build_space(V, kappa)
+    times = {"t_end": days[-1], "dt": dt, "save_at": days, "breaks": days[1:2]}
+    solution = pecem.solve(problem, space, scheme=pecem.BackwardEuler(), **times)
+    seconds = perf_counter() - start
+
+    old, new, measure, states = fem.Function(V), ufl.TrialFunction(V), Measure(p, kappa), []
+    a = (capacity * new * v / dt + ufl.inner(kappa * ufl.grad(new), ufl.grad(v))) * ufl.dx
+    options = {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-8}
+    options |= {"ksp_error_if_not_converged": True, "pc_hypre_boomeramg_strong_threshold": 0.7}
+    L = (capacity * old / dt + source) * v * ufl.dx
+    step = LinearProblem(a, L, petsc_options=options, petsc_options_prefix="judge_")
+    for time in dt * np.arange(1, round(days[-1] / dt) + 1):
+        update(time)
+        old.x.array[:] = step.solve().x.array
+        states += [old.x.array.copy()] * (time in days)
+    ours = (solution.at(day).x.array for day in days)
+    return seconds, solution, measure.errors(ours, states, measure.saved_scales(states))
+
+
 def main():
     comm, shape = MPI.COMM_WORLD, tuple(map(int, sys.argv[:0:-1])) or (20, 50, 100)
     with tempfile.TemporaryDirectory() as folder:
@@ -74,7 +116,8 @@ def main():
         active = write_deck(path, shape) if comm.rank == 0 else 0
         comm.barrier()
         start = perf_counter()
-        domain = pecem.read_reservoir(path).mesh
+        reservoir = pecem.read_reservoir(path)
+        domain = reservoir.mesh
         seconds = perf_counter() - start
     memory = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
     if comm.rank == 0:
@@ -82,7 +125,12 @@ def main():
         print(f"tetrahedra: {domain.topology.index_map(3).size_global}")
         print(f"nodes: {domain.topology.index_map(0).size_global}")
         print(f"seconds: {seconds:.1f}")
-        print(f"peak memory in GiB, summed over the ranks: {memory:.2f}")
+        print(f"peak memory in GiB, summed over the ranks: {memory:.2f}", flush=True)
+    seconds, solution, errors = pumped(reservoir, shape)
+    if comm.rank == 0:
+        print(f"seconds to build the space and to run: {seconds:.1f}")
+        print(f"fine steps: {solution.stats.fine_steps}")
+        print(f"largest error: {errors.max():.2e}, stated as {solution.errors.max():.2e}")
 
 
 if __name__ == "__main__":

@@ -234,6 +234,17 @@ def test_format_1_states_the_error_that_later_steps_inherit(tmp_path):
     assert max(true[1:]) < 1e-2
 
 
+@pytest.mark.filterwarnings("ignore:tol = 0.01 was not met")
+def test_the_error_of_format_1_outlasts_a_second_checkpoint(tmp_path):
+    setting, problem = stored.setting_and_problem()
+    checkpoint = shutil.copy(FIXTURES / "run.pecem", tmp_path)
+    space = load(FIXTURES / "space.pecem", setting)
+    stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2)
+    longer = stored.solve(problem, space, checkpoint=checkpoint, tol=1e-2, t_end=0.0124)
+    fine = stored.solve(problem, setting.V, t_end=0.0124)
+    assert longer.errors[-1] > 0.9 * pecem.relative_errors(longer.u, fine.u, setting.kappa)[1]
+
+
 def test_format_1_resumes_on_the_fine_space(uninterrupted, tmp_path):
     setting, problem = stored.setting_and_problem()
     checkpoint = shutil.copy(FIXTURES / "fine-run.pecem", tmp_path)

@@ -154,7 +154,7 @@ def _block_count(dim: int, dofs: int, rough: Route | None) -> int:
     if rough == "krylov":
         return max(_KRYLOV_FUNCTIONS, dofs // 75_000)
     if rough == "reduced":
-        # A band costs more as the blocks grow, and a step as there are more of them.
+        # Large blocks need more fine solves to teach them, and many make Q dear to work in.
         return max(min(max(dofs // 6000, 64), 128), dofs // 25_000)
     smallest, most = {1: (16, 36), 2: (64, 36), 3: (216, 27)}[dim]
     return max(min(dofs // smallest, most), dofs // 2000, 1)
