@@ -141,3 +141,15 @@ promotes = pytest.mark.filterwarnings("ignore:.* V_H2 functions are too stiff fo
 truncates = pytest.mark.filterwarnings("ignore:With layers=.* truncation alone")
 
 PLAIN = {"correct_source": False, "sampling": None}
+
+
+def free_communicators():
+    taken = []
+    try:
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in taken:
+        comm.Free()
+    return len(taken)

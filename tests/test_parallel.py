@@ -84,6 +84,10 @@ if MPI.COMM_WORLD.rank == 0:
     assert mpirun(2, "-c", script, timeout=60).stdout == "finished\n"
 
 
+def test_kept_solutions_hold_no_communicators(mpirun):
+    assert int(mpirun(2, SCRIPTS / "kept.py", timeout=120).stdout) <= 0
+
+
 @slow
 @pytest.mark.timeout(900)
 def test_nothing_leaks(mpirun):

@@ -11,7 +11,6 @@ from ..problem.forms.matrices import Multiple
 from ..schemes.window import Window
 from ..space.basis.directions import Directions
 from ..support.parallel import summed
-from ..systems.sampled import CellSum
 from . import spans
 from .estimate import PASS, Estimate
 from .full import FullModel
@@ -41,7 +40,6 @@ class Estimator:
         greedy: What solves the equations of a window.
         settings: Those of the run.
         invariants: Functions in Q that any directions to be stepped must hold.
-        everywhere: Gives the rest on all cells.
 
     Attributes:
         checked: The directions that solved an affine problem's last window.
@@ -55,10 +53,9 @@ class Estimator:
         greedy: Greedy,
         settings: Settings,
         invariants: list[np.ndarray],
-        everywhere: Callable[[], CellSum],
     ) -> None:
         self._full, self._greedy, self._settings = full, greedy, settings
-        self._invariants, self._everywhere = invariants, everywhere
+        self._invariants = invariants
         self.checked: Directions | None = None
         self.node: Node | None = None
         self.assembled = np.zeros(2, int)
@@ -104,7 +101,7 @@ class Estimator:
                 return unsure
             else:
                 residuals = residuals_at(
-                    self._full.terms, self._everywhere(), directions, path, marked[0]
+                    self._full.terms, self._full.everywhere, directions, path, marked[0]
                 )
                 self.assembled[0] += len(marked[0])
                 stages.loads = Loads(residuals, marked[1], np.arange(len(path.times)))
@@ -210,7 +207,7 @@ class Estimator:
             Node() if "f" not in equations.nonlinear and equations.stores_linearly else None
         )
         linear = Linearisation(
-            self._full.terms, self._everywhere(), directions, stages, target, first, negligible
+            self._full.terms, self._full.everywhere, directions, stages, target, first, negligible
         )
         start = np.zeros(basis.size) if carried is None else basis.padded(carried) * basis.is_free
         seed = spans.holding(

@@ -14,6 +14,7 @@ from ..support.sharing import Dofs
 from ..systems.equations import Equations
 from ..systems.fine import FineFrame, FineSpace
 from ..systems.measure import Measure, Norms, diffusion_of
+from ..systems.sampled import CellSum
 from ..systems.system import System
 from ..systems.terms import Assembled, FineTerms
 from .estimate import Estimate, Position
@@ -61,6 +62,11 @@ class FullModel:
         return Norms(products or Products.of(self.dofs.V, 1.0), self.start, self.offset)
 
     @cached_property
+    def everywhere(self) -> CellSum:
+        """The rest on all cells."""
+        return CellSum(self.terms)
+
+    @cached_property
     def _integrators(self) -> Integrators:
         return Integrators(System(self.terms, FineSpace(self.terms)), self.context)
 
@@ -102,3 +108,4 @@ class FullModel:
         if self.equations.is_outdated:
             self.terms = FineTerms(Equations(self.clock, self.offset), self.assembled)
             self.release()
+        vars(self).pop("everywhere", None)

@@ -51,9 +51,7 @@ def in_hindsight(
     single = Path(
         start.time, twice[0], twice[1], np.ones(twice.shape[1]), unit[:-1], np.zeros(0, int)
     )
-    residuals = residuals_at(
-        full.terms, reductor.everywhere(), states, single, 2 * np.arange(len(marks))
-    )
+    residuals = residuals_at(full.terms, full.everywhere, states, single, 2 * np.arange(len(marks)))
 
     xs, steps = np.vstack([unit[-1], shares @ unit[1::2]]), np.arange(len(times))
     path = Path(

@@ -165,7 +165,7 @@ class Reductor:
             aim, limit = _RULE_AIM * aim, _RULE_LIMIT * aim
         system = self.project().system
         self.sampler.fit(
-            system, self.everywhere().elements, states, self._anchor, target.metric, aim, limit
+            system, self.full.everywhere.elements, states, self._anchor, target.metric, aim, limit
         )
         self.use(self.directions)
 
@@ -215,7 +215,6 @@ class Reductor:
 
     def renew(self, data: list[np.ndarray]) -> None:
         """Catch up with the fine terms, and with some values on the owned Dirichlet dofs."""
-        vars(self).pop("_everywhere", None)
         self.use(self._with_lifts(data))
 
     def hold(self, functions: list[np.ndarray]) -> None:
@@ -275,14 +274,6 @@ class Reductor:
         start = self._coefficients(self._invariants[0])
         return Measure(self.full.norms, self.directions.matrix, self.directions.restrict, start)
 
-    def everywhere(self) -> CellSum:
-        """The rest on all cells."""
-        return self._everywhere
-
-    @cached_property
-    def _everywhere(self) -> CellSum:
-        return CellSum(self.full.terms)
-
     @property
     def _may_sample(self) -> bool:
         return (
@@ -308,7 +299,7 @@ class Reductor:
 
     @cached_property
     def _integrators(self) -> Integrators:
-        space = ProjectedSpace(self.full.terms, self.frame, self.everywhere(), self._sampled)
+        space = ProjectedSpace(self.full.terms, self.frame, self.full.everywhere, self._sampled)
         if self._sampled is not None and (anchor := self._anchor) is not None:
             self.full.clock.set(anchor.time, later=True)
             space.anchor(anchor.x)
@@ -350,9 +341,7 @@ class Reductor:
             if self._traces or not anywhere(self.basis.comm, space.fixed[fields == number].any())
         ]
         self._invariants = [self._absorb(function) for function in (start, *conserved)]
-        self.estimator = Estimator(
-            self.full, self.greedy, settings, self._invariants, self.everywhere
-        )
+        self.estimator = Estimator(self.full, self.greedy, settings, self._invariants)
         self.estimator.checked = known.checked and replace(known.checked, basis=self.basis)
         self.use(self._with_lifts([*self._traces, full.equations.boundary_data()]))
         self.hold(self._invariants)

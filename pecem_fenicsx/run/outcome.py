@@ -46,6 +46,8 @@ def solution_of(run: Run) -> Solution:
     known = Errors(np.array([s.error for s in saved]), run.energy_error)
     if run.reductor is not None:
         run.reductor.leave()
+    # The saved states keep these dofs, and MPI has communicators for only so many solutions.
+    run.full.dofs.release()
     return Solution(
         times=times,
         step_times=record.column("time"),

@@ -42,6 +42,10 @@ class Dofs:
             whole[:, *index] = buffer.array
         return whole
 
+    def release(self) -> None:
+        """Give back the two communicators of its buffer, until the next sum."""
+        self._buffer = None
+
     def share(self, owned: np.ndarray) -> np.ndarray:
         """Values at the owned dofs, with zeros for the ghosts."""
         if self.size == self.owned:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +21,7 @@ class FineFrame:
     dofs: Dofs
     offset: float
 
-    @cached_property
+    @property
     def origin(self) -> fem.Function:
         """The offset."""
         return self.field(np.zeros(self.dofs.owned))

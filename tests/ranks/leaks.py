@@ -6,21 +6,9 @@ import sys
 
 from mpi4py import MPI
 
-from helpers import model, square
+from helpers import free_communicators, model, square
 
 import pecem_fenicsx as pecem
-
-
-def free_communicators():
-    taken = []
-    try:
-        while len(taken) < 5000:
-            taken.append(MPI.COMM_SELF.Dup())
-    except MPI.Exception:
-        pass
-    for comm in taken:
-        comm.Free()
-    return len(taken)
 
 
 def lost_with_a_mesh():
