@@ -116,14 +116,10 @@ class Greedy:
             while task.relinearise(found):
                 found, errors = self._within_basis(task, found.directions, expected)
             task.probes.target = target = task.target.widened(found.errors)
-            if last is not None:
-                change = self._measured(target, errors - self.basis.padded(last)).max()
-                # One round's figure is noisy, so the earlier ones keep half the weight.
-                gain = np.clip(change / sizes[-1], _LEAST_GAIN, _MOST_GAIN)
-                self.gain = math.sqrt(self.gain * gain)
             sample = task.probes(self.fine, found.directions, found.trajectory)
             if last is not None:
-                self._measured_at = self.fine.factorisations
+                change = self._measured(target, errors - self.basis.padded(last)).max()
+                self._calibrate(change / sizes[-1])
             goal, last = task.goal(found.errors.max()) / self.gain, errors
             if goal < sample.size <= _NOISE * goal:
                 sample.draw(sample.batch.shape[1], keep=True)
@@ -139,6 +135,11 @@ class Greedy:
                 directions = self.all_of(task.seed)
             elif self.basis.version is not before and sizes[-1] > _NOISE * goal:
                 directions = task.seed
+
+    def _calibrate(self, gain: float) -> None:
+        """One round's figure is noisy, so the earlier ones keep half the weight."""
+        self.gain = math.sqrt(self.gain * np.clip(gain, _LEAST_GAIN, _MOST_GAIN))
+        self._measured_at = self.fine.factorisations
 
     def _learn(self, sample: Sample, target: Target, directions: Directions, cut: float) -> None:
         """Cut probes into Q, batch by batch, until most of a batch tells a block nothing new."""

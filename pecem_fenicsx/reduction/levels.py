@@ -90,7 +90,7 @@ class Level:
 
     def take_over(self, earlier: "Level") -> None:
         """Go on with the solvers of an earlier run."""
-        self._kept = earlier._kept
+        self._kept = earlier._kept.copy()
 
     def solvers(
         self, pencil: Pencil, taus: np.ndarray, longest: float
@@ -169,20 +169,24 @@ class LocalLevel(Level):
         return self._matrices[fine]
 
     def factor(self, terms: list[Multiple]) -> Solve:
-        whole, free = self.whole, np.flatnonzero(self.basis.is_free)
+        layout, free = self.whole.layout, np.flatnonzero(self.basis.is_free)
         sparse = (
             factor * self.sparse(fine)
             for factor, fine in sorted(terms, key=lambda t: t.of.entries.nnz)
         )
         share = sum(sparse, scipy.sparse.csr_array((self.basis.size, self.basis.size)))
-        matrix = whole.layout.matrix(
-            share if len(free) == self.basis.size else share[free][:, free]
-        )
+        matrix = layout.matrix(share if len(free) == self.basis.size else share[free][:, free])
         is_symmetric = all(fine.is_symmetric for _, fine in terms)
         solver = LinearSolver(
             matrix, None, direct_defaults(matrix, "cholesky" if is_symmetric else "lu", 2)
         )
-        return lambda loads: whole.expand(_solved(solver, whole.contract(loads)))
+
+        def solve(loads: np.ndarray) -> np.ndarray:
+            solutions = np.zeros(loads.shape)
+            solutions[free] = layout.gather(_solved(solver, loads[free[layout.own]]))
+            return solutions
+
+        return solve
 
     def residuals(
         self, pairs: list[tuple[FineMatrix, np.ndarray]], loads: Loads, mixed: np.ndarray
