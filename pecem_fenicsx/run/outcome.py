@@ -240,10 +240,13 @@ def _has_soared(run: Run) -> bool:
     if len(speeds) < 4 or system.equations.is_linear() or len(state.x) != len(system.fixed):
         return False
     grows = system.norm(state.x) > system.norm(state.x - state.increment)
+    # Chosen steps crowd before a blow-up, so the early ones are told by their time.
+    times = run.record.column("time")
+    early = times[:-1] - times[0] <= (times[-1] - times[0]) / 4
     return (
         grows
         and speeds[-1] >= 0.9 * speeds[-4:].max()
-        and speeds[-1] > 1e3 * np.median(speeds[: len(speeds) // 4 + 1])
+        and speeds[-1] > 1e3 * np.median(speeds[early])
     )
 
 

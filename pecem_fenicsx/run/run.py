@@ -133,7 +133,7 @@ class Run:
         equations = self.full.equations
         switches = not all(term.is_steady for term in equations.operators)
         # Where repeating a window is dear, the space learns most from a short one.
-        is_dear = switches or not equations.is_affine
+        is_dear = switches or not (equations.is_affine or self.reductor is None)
         self.length = (learnt.length if learnt else _FIRST_WINDOW) if is_dear else _LONGEST_WINDOW
         if settings.every_step or not equations.is_separable:
             self.length = _SHORT_WINDOW
