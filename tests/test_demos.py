@@ -236,6 +236,7 @@ def test_the_aquifer_agrees_with_modflow(tmp_path, monkeypatch):
     for name, flows in budget.items():
         print(name, flows, script["budget"][name])
     assert misses.max() < 0.01
+    assert abs(sum(script["budget"].values())).max() < 1e-5 * abs(budget["wells"]).max()
     for name, flows in budget.items():
         assert script["budget"][name] == pytest.approx(flows, rel=0.02, abs=0.01), name
 

@@ -74,13 +74,11 @@ class Reductor:
         self.keeps_paper = not settings.may_lag_less
         self._metric, self._boundary = full.norms.metric(), full.equations.boundary
         # Data that change their shape have each step's force assembled on all cells for its check.
-        is_futile = (
-            settings.tol is not None
-            and not full.equations.is_separable
-            and settings.sampling == "auto"
-        )
+        is_futile = settings.tol is not None and not full.equations.is_separable
+        # What a rule misses would be missing from a budget.
+        declines = settings.sampling == "auto" and (is_futile or bool(traces))
         self.sampler = Sampler(
-            space.pieces, None if is_futile else settings.sampling, settings.memory
+            space.pieces, None if declines else settings.sampling, settings.memory
         )
         self._begin(
             known if settings.adds_functions and known and not self._is_cluttered(known) else None
