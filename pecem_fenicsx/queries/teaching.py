@@ -15,11 +15,13 @@ import numpy as np
 import scipy.sparse
 
 from ..problem.forms.matrices import FineMatrix, Multiple
-from ..reduction.levels import Level, Pencil, as_one
+from ..reduction.levels import Level
+from ..reduction.pencils import Pencil, as_one
 from ..reduction.reductor import Reductor
 from ..reduction.stages import Loads, Stages, read_linear_terms
 from ..schemes.window import Path
 from ..space.basis.directions import Directions
+from ..space.basis.pod import LocalPOD
 from ..support.keys import uniform
 from ..support.parallel import summed
 from .sweep import Side, Sweep
@@ -127,7 +129,9 @@ class Teacher:
         basis, fine = self._reductor.basis, self._reductor.greedy.fine
         found = [self._probes(fine, own, slice(None, None, _FINE_SHARE)) for own in self._averages]
         probes = np.hstack([own / (sizes.max() + 1e-300) for own, sizes in found])
-        basis.learn(probes, as_one(self._metric), _CUT / math.sqrt(basis.parts.block.max() + 1))
+        pod = LocalPOD(basis, as_one(self._metric), _CUT)
+        pod.add(probes)
+        pod.append()
 
     def _extended(
         self, directions: Directions, averages_in: Callable[[Directions], Averages]
@@ -160,8 +164,8 @@ class Teacher:
 
         pairs = [(matrix, y[:, some]) for matrix, y in averages.pairs]
         probes = level.residuals(pairs, averages.loads, averages.mixed[:, some])
-        for served, solve in level.solvers(self._pencil, averages.taus[some], self._path.span):
-            probes[:, served] = solve(probes[:, served])
+        for served, solver in level.solvers(self._pencil, averages.taus[some], self._path.span):
+            probes[:, served] = solver.solve(probes[:, served])
         level.solves += probes.shape[1]
         sizes = norms(level, probes)
         scales = np.hypot(sizes, norms(self._reductor.greedy.local, averages.solutions[:, some]))

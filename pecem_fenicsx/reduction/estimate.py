@@ -7,8 +7,8 @@ import numpy as np
 
 from ..schemes.base import State
 from ..systems.system import Frame
-from .greedy import Correction
 from .target import Target
+from .task import Correction
 
 # An estimate is good to a quarter, so a window passes below this share of the tolerance.
 PASS = 0.75

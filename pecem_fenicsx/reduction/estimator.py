@@ -12,9 +12,10 @@ from ..schemes.window import Window
 from ..space.basis.directions import Directions
 from ..support.parallel import summed
 from . import spans
+from .certificate import MOST_DATA
 from .estimate import PASS, Estimate
 from .full import FullModel
-from .greedy import Greedy, Task
+from .greedy import Greedy
 from .growth import amplification
 from .levels import GlobalSolveError
 from .nonlinear import Linearisation, Node, choose_marks, residuals_at
@@ -22,10 +23,13 @@ from .probes import Probes
 from .settings import Settings
 from .stages import Loads, Stages, read_linear_terms
 from .target import Target
+from .task import Task
 
 # Shares of the tolerance: the doubt to leave in the cure of a window that fails, the doubt that may
 # stand for an estimate, and an error that is too small to matter.
 _CURED, _TRUSTED, _NEGLIGIBLE = 0.4, 0.5, 1 / 16
+# A certificate's bound for new data is up to ten times what it was drawn for.
+_CURED_FOR_GOOD = _TRUSTED / 10
 # Where errors grow by more than this, those that matter are too small to be found.
 _MOST_GROWTH = 100
 # The fine residuals that a rank holds at once have at most so many entries.
@@ -79,20 +83,28 @@ class Estimator:
         if growth > _MOST_GROWTH:
             return replace(unsure, is_hopeless=True)
 
+        exact, loads = read_linear_terms(self._full.terms, path.times)
+        stages = Stages(path, exact, [], loads)
+        # Other schedules of the same few loads will rely on this window's certificate.
+        is_schedule = loads.weights.shape[1] <= MOST_DATA < len(loads.weights)
+        cured = _CURED_FOR_GOOD if equations.is_affine and is_schedule and stages.pencil else _CURED
+        is_y = self.checked is not None and self.checked.C is directions.C
+
         def goal(worst: float) -> float:
             if worst > PASS * tol:
                 # What a linearisation leaves out is of second order in the error.
                 left_out = 0 if equations.is_affine else worst * min(worst / 30, 0.1)
-                return max(_CURED * tol / growth, left_out)
-            # The doubt alone is a fair estimate, once its gain is known for these very equations.
-            # It says nothing of the bounds that lumping is for.
+                return max(cured * tol / growth, left_out)
+            if equations.is_affine and not is_y:
+                # The run may be the better of the two, so y must be far better than their distance.
+                return max(worst / 3, _NEGLIGIBLE * tol) / growth
+            # The doubt alone is a fair estimate once its gain is known, but not of the bounds that
+            # lumping is for, nor where only the error shows which derivatives to assemble.
             is_trusted = (
-                equations.is_affine and self._greedy.is_calibrated and not equations.is_lumped
+                self._greedy.is_calibrated and not equations.is_lumped and len(stages.sampled) <= 1
             )
             return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
 
-        exact, loads = read_linear_terms(self._full.terms, path.times)
-        stages = Stages(path, exact, [], loads)
         longest = min(self._settings.outlook, 0.5 / rate if rate else np.inf)
         try:
             if equations.is_affine:
@@ -154,14 +166,11 @@ class Estimator:
         known = self.checked
         if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
             known = None
-        if (
-            known is not None
-            and (grown := spans.holding(known, boundary, held, metric)) is not known
-        ):
-            known = self.as_modes(grown)
+        if known is not None:
+            known = spans.holding(known, boundary, held, metric)
         ends = path.xs[path.ends + 1]
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
-        run = directions.expand(ends[target.steps].T)
+        run = directions, ends[target.steps]
         task = Task(
             stages,
             self._probes(stages, target, longest),

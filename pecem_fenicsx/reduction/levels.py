@@ -1,11 +1,11 @@
 """The two spaces in which residuals are solved for: all the local functions, and the fine mesh.
 
-A solve only suggests a direction and a size, so the factors of a near matrix serve. A matrix that
-differs much anywhere, in however small a place, gets its own.
+A solve only suggests a direction and a size, so the factors of another matrix often serve.
 """
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,65 +16,31 @@ from ..problem.forms.matrices import FineMatrix, Multiple
 from ..space.basis.basis import Basis
 from ..space.basis.directions import Directions, applied
 from ..support.errors import PecemError
+from ..support.linalg import Matrix, combine
 from ..support.parallel import anywhere, summed
 from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defaults
+from .pencils import Pencil, Softening, are_near, as_one, softening
 from .stages import Loads
+from .target import Target
 
-# Two matrices are near if nowhere one is more than this many times as stiff as the other.
-NEAR = 4
 # The residual at which a Krylov method stops, where only a direction and a size are wanted.
 _ROUGH = 3e-2
 
 # From loads to solutions, one a column.
 type Solve = Callable[[np.ndarray], np.ndarray]
 
-_outlines: WeakKeyDictionary[FineMatrix, np.ndarray] = WeakKeyDictionary()
-
 
 class GlobalSolveError(PecemError):
     """PETSc did not solve a problem on the whole mesh."""
 
 
-class Pencil(NamedTuple):
-    """J and M, as sums. `moves` says whether they are derivatives at some state."""
+class Solver(NamedTuple):
+    """One for J + M / tau. With a softening, it serves for another J than its own."""
 
-    stiffness: list[Multiple]
-    mass: list[Multiple]
-    moves: bool = False
-
-    def at(self, tau: float) -> list[Multiple]:
-        """J + M / tau."""
-        return [*self.stiffness, *(Multiple(factor / tau, matrix) for factor, matrix in self.mass)]
-
-    @property
-    def is_symmetric(self) -> bool:
-        """Whether both are."""
-        return all(matrix.is_symmetric for _, matrix in self.at(1))
-
-
-def outline(terms: list[Multiple], basis: Basis) -> np.ndarray:
-    """A matrix's stiffness at each owned dof, for the roughest and a block's smoothest function."""
-    dofs = basis.parts.dofs
-    total = np.zeros((dofs.owned, 2))
-    for factor, matrix in terms:
-        if matrix not in _outlines:
-            both = np.zeros((dofs.size, 2))
-            both[matrix.rows] = np.column_stack(
-                [matrix.entries.diagonal(), matrix.entries.sum(axis=0)]
-            )
-            both = dofs.summed(both)[: dofs.owned]
-            across = (dofs.total / (basis.parts.block.max() + 1)) ** (1 / dofs.V.mesh.topology.dim)
-            # Diffusion hides a reaction on the diagonal, but not in the sum of a column.
-            both[:, 1] += both[:, 0] / across**2
-            _outlines[matrix] = scipy.sparse.csr_array(both) if matrix.support is not None else both
-        total += factor * _outlines[matrix]
-    return np.abs(total)
-
-
-class _Kept(NamedTuple):
+    pencil: Pencil
     tau: float
-    outline: np.ndarray
     solve: Solve
+    softening: Softening | None = None
 
 
 class Level:
@@ -85,44 +51,37 @@ class Level:
 
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
-        self._kept: list[_Kept] = []
+        self.kept: list[Solver] = []
         self.solves = self.factorisations = 0
 
-    def take_over(self, earlier: "Level") -> None:
-        """Go on with the solvers of an earlier run."""
-        self._kept = earlier._kept.copy()
-
     def solvers(
-        self, pencil: Pencil, taus: np.ndarray, longest: float
-    ) -> list[tuple[np.ndarray, Solve]]:
-        """Solvers for about J + M / tau, each with the mask of the taus that it serves."""
-        found, left = list[_Kept](), taus
+        self, pencil: Pencil, taus: np.ndarray, longest: float, may_soften: bool = False
+    ) -> list[tuple[slice, Solver]]:
+        """Solvers for about J + M / tau, each with the ascending taus that it serves."""
+        found, left = list[Solver](), taus
         while left.size:
-            found.append(self._near(pencil, float(left.min()), longest))
+            found.append(self._solver(pencil, float(left[0]), longest, may_soften))
             left = left[left > 1.001 * self.reach * found[-1].tau]
-        nearest = np.abs(np.log(taus / [[kept.tau] for kept in found])).argmin(axis=0)
-        return [(nearest == number, found[number].solve) for number in np.unique(nearest)]
+        between = [math.sqrt(short.tau * long.tau) for short, long in pairwise(found)]
+        ends = pairwise([0, *taus.searchsorted(between).tolist(), len(taus)])
+        return [(slice(a, b), own) for (a, b), own in zip(ends, found, strict=True) if a < b]
 
-    def _near(self, pencil: Pencil, tau: float, longest: float) -> _Kept:
-        dofs = self.basis.parts.dofs
-        for place, kept in enumerate(self._kept):
-            if not 1 / self.reach <= tau / kept.tau * 1.0001 <= self.reach:
-                continue
-            ours = outline(pencil.at(kept.tau), self.basis)
-            apart = ((ours > NEAR * kept.outline) | (kept.outline > NEAR * ours)).any(axis=1)
-            # A derivative differs from any other somewhere, such as where the flow stands still.
-            if dofs.comm.allreduce(int(apart.sum())) <= pencil.moves * dofs.total / 100:
-                self._kept.append(self._kept.pop(place))
-                return kept
-        del self._kept[: max(len(self._kept) + 1 - self.room, 0)]
+    def _solver(self, pencil: Pencil, tau: float, longest: float, may_soften: bool) -> Solver:
+        for place, kept in reversed(list(enumerate(self.kept))):
+            is_in_reach = 1 / self.reach <= tau / kept.tau * 1.0001 <= self.reach
+            if is_in_reach and (found := self._serving(kept, pencil, may_soften)):
+                self.kept.append(self.kept.pop(place))
+                return found
+        del self.kept[: max(len(self.kept) + 1 - self.room, 0)]
         # The fewest solvers that reach the longest time scale share the way there evenly.
         ratio = max(longest / tau, 1)
         tau *= ratio ** (1 / 2 / max(math.ceil(math.log(ratio, self.reach**2)), 1))
         self.factorisations += 1
-        self._kept.append(
-            _Kept(tau, outline(pencil.at(tau), self.basis), self.factor(pencil.at(tau)))
-        )
-        return self._kept[-1]
+        self.kept.append(Solver(pencil, tau, self.factor(pencil.at(tau))))
+        return self.kept[-1]
+
+    def _serving(self, kept: Solver, pencil: Pencil, may_soften: bool) -> Solver | None:
+        return kept if are_near(kept.pencil, pencil, kept.tau, self.basis) else None
 
     def factor(self, terms: list[Multiple]) -> Solve:
         """A solver for this very matrix."""
@@ -134,8 +93,10 @@ class Level:
         """The sum of A Q y over some pairs, and B w."""
         raise NotImplementedError
 
-    def squares(self, matrix: FineMatrix, functions: np.ndarray) -> np.ndarray:
-        """v^T A v for each column."""
+    def squares(
+        self, matrix: FineMatrix, functions: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """v^T A v for each column. On the fine mesh, A's coefficient may have weights by dof."""
         raise NotImplementedError
 
     def products(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -155,27 +116,21 @@ class LocalLevel(Level):
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
         self.version = basis.version
-        self._matrices = WeakKeyDictionary[FineMatrix, scipy.sparse.csr_array]()
+        self._matrices = WeakKeyDictionary[FineMatrix, Matrix]()
         self._gauges: tuple[scipy.sparse.csr_array, scipy.sparse.sparray] | None = None
         self.riesz: Solve | None = None
         self.whole = Directions.of(
             basis, scipy.sparse.eye_array(basis.size, format="csr")[:, basis.is_free]
         )
-
-    def sparse(self, fine: FineMatrix) -> scipy.sparse.csr_array:
-        """This rank's share of Q^T A Q."""
-        if fine not in self._matrices:
-            self._matrices[fine] = self.basis.projection(fine).sparse()
-        return self._matrices[fine]
+        # Numbered by part, the rows of a strip stay together, and mostly on their own rank.
+        by_part = basis.part_of.argsort(kind="stable")
+        self._free = by_part[basis.is_free[by_part]]
 
     def factor(self, terms: list[Multiple]) -> Solve:
-        layout, free = self.whole.layout, np.flatnonzero(self.basis.is_free)
-        sparse = (
-            factor * self.sparse(fine)
-            for factor, fine in sorted(terms, key=lambda t: t.of.entries.nnz)
-        )
-        share = sum(sparse, scipy.sparse.csr_array((self.basis.size, self.basis.size)))
-        matrix = layout.matrix(share if len(free) == self.basis.size else share[free][:, free])
+        layout, free = self.whole.layout, self._free
+        for fine in (fine for _, fine in terms if fine not in self._matrices):
+            self._matrices[fine] = layout.matrix(self.basis.projection(fine).sparse(free))
+        matrix = combine((factor, self._matrices[fine]) for factor, fine in terms)
         is_symmetric = all(fine.is_symmetric for _, fine in terms)
         solver = LinearSolver(
             matrix, None, direct_defaults(matrix, "cholesky" if is_symmetric else "lu", 2)
@@ -194,16 +149,27 @@ class LocalLevel(Level):
         images = sum(self.basis.projection(matrix) @ y for matrix, y in pairs)
         return summed(self.basis.comm, np.asarray(images)) + loads.moments(self.basis) @ mixed
 
-    def squares(self, matrix: FineMatrix, functions: np.ndarray) -> np.ndarray:
+    def squares(
+        self, matrix: FineMatrix, functions: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         return self.products(applied(self.basis, [Multiple(1.0, matrix)], functions), functions)
 
     def products(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
         return np.einsum("ij,ij->j", loads, functions)
 
-    def readings(self, gauges: scipy.sparse.csr_array, functions: np.ndarray) -> np.ndarray:
+    def moments(self, gauges: scipy.sparse.csr_array) -> scipy.sparse.sparray:
+        """Q^T times some functionals."""
         if self._gauges is None or self._gauges[0] is not gauges:
-            self._gauges = gauges, self.basis.sparse_moments(gauges).T
-        return (self._gauges[1] @ functions).T
+            self._gauges = gauges, self.basis.sparse_moments(gauges)
+        return self._gauges[1]
+
+    def readings(self, gauges: scipy.sparse.csr_array, functions: np.ndarray) -> np.ndarray:
+        return (self.moments(gauges).T @ functions).T
+
+    def values(self, target: Target, functions: np.ndarray) -> np.ndarray:
+        """The norms and the readings [function, column of the target] of some functions."""
+        norms = np.sqrt(np.abs([self.squares(m, functions) for m in target.norms.matrices]))
+        return np.hstack([norms.T, np.abs(self.readings(target.gauges, functions))])
 
 
 class FineLevel(Level):
@@ -213,7 +179,21 @@ class FineLevel(Level):
 
     def __init__(self, basis: Basis, options: Options) -> None:
         super().__init__(basis)
-        self.options, self._dofs = options, basis.parts.dofs
+        self.options, self._dofs, self._ratios = options, basis.parts.dofs, dict[object, object]()
+        self._softened = set[Solve]()
+
+    def _serving(self, kept: Solver, pencil: Pencil, may_soften: bool) -> Solver | None:
+        if may_soften and kept.pencil != pencil:
+            found = softening(kept.pencil, pencil, kept.tau, self.basis, self._ratios)
+            if found is not None:
+                self._softened.add(kept.solve)
+                return kept._replace(softening=found)
+        return super()._serving(kept, pencil, may_soften)
+
+    def drop_softened(self) -> None:
+        """Give up the factors that have stood in for another diffusion's."""
+        self.kept = [solver for solver in self.kept if solver.solve not in self._softened]
+        self._softened.clear()
 
     def factor(self, terms: list[Multiple], rtol: float = _ROUGH) -> Solve:
         dofs, dim = self._dofs, self._dofs.V.mesh.topology.dim
@@ -233,11 +213,13 @@ class FineLevel(Level):
             else direct_defaults(matrix, "lu", dim, is_saddle=True)
         )
         solver = LinearSolver(matrix, self.options, defaults)
+        rows = slice(dofs.owned) if free.all() else np.flatnonzero(free)
 
         def solve(loads: np.ndarray) -> np.ndarray:
-            solutions = np.zeros((dofs.owned, loads.shape[1]))
-            solutions[free] = _solved(solver, dofs.summed(loads)[: dofs.owned][free])
-            return dofs.with_ghosts(solutions)
+            found = _solved(solver, dofs.summed(loads)[rows])
+            solutions = np.zeros((dofs.size, loads.shape[1]))
+            solutions[rows] = found
+            return dofs.summed(solutions)
 
         return solve
 
@@ -249,22 +231,23 @@ class FineLevel(Level):
             total[matrix.rows] += matrix.entries @ self.basis.at(matrix.support).prolong(y)
         return total
 
-    def squares(self, matrix: FineMatrix, functions: np.ndarray) -> np.ndarray:
-        return matrix.squares(functions)
+    def squares(
+        self, matrix: FineMatrix, functions: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        if weights is None:
+            return matrix.squares(functions)
+        # For a diffusion, the integral of w kappa |grad v|^2 is a(v, w v) - a(v^2, w) / 2.
+        A, w, v = matrix.entries, weights[matrix.rows], functions[matrix.rows]
+        images = A @ v
+        images *= w[:, None]
+        images -= (A @ w - w * (A @ np.ones(len(w))))[:, None] / 2 * v
+        return self.products(v, images)
 
     def products(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
         return summed(self._dofs.comm, np.einsum("ij,ij->j", loads, functions))
 
     def readings(self, gauges: scipy.sparse.csr_array, functions: np.ndarray) -> np.ndarray:
         return summed(self._dofs.comm, gauges.T @ functions).T
-
-
-def as_one(terms: list[Multiple]) -> scipy.sparse.csr_array:
-    """This rank's share of a sum of matrices. The small ones are added up first."""
-    first, *others = (
-        f * matrix.whole() for f, matrix in sorted(terms, key=lambda t: t.of.entries.nnz)
-    )
-    return sum(others, first)
 
 
 def _solved(solver: LinearSolver, loads: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from ..support.linalg import dot
 from ..support.parallel import require
 from ..systems.projected import Traces
 from .full import FullModel
-from .levels import FineLevel, Pencil, Solve
+from .levels import FineLevel, Solve
+from .pencils import Pencil
 from .settings import Settings
 
 # Extends boundary values, given at the local dofs and zero elsewhere, with little energy.
@@ -59,7 +60,9 @@ def extension_by(fine: FineLevel, full: FullModel, settings: Settings) -> Extens
         is_definite = full.equations.has_definite_mass
         mass = full.terms.mass if is_definite else Multiple(1.0, products.mass)
         short = (settings.timeline.dt or settings.outlook / 64) / 2
-        return fine.solvers(Pencil([energy], [mass]), np.array([short]), settings.outlook)[0][1]
+        return fine.solvers(Pencil([energy], [mass]), np.array([short]), settings.outlook)[0][
+            1
+        ].solve
 
     def extension(trace: np.ndarray) -> np.ndarray:
         fine.solves += 1

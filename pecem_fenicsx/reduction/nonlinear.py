@@ -17,9 +17,9 @@ from ..support.parallel import summed
 from ..support.solvers import LinearSolver
 from ..systems.sampled import CellSum
 from ..systems.terms import FineTerms
-from .greedy import Correction
 from .stages import Stages, Summand
 from .target import Target
+from .task import Correction
 
 # A linearisation is good if a better one would change the estimate by less than this share.
 _MISFIT = 0.3

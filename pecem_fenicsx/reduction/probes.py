@@ -7,7 +7,7 @@ all. Probes for a ladder of tau give the size of the error, and the directions t
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -15,17 +15,20 @@ import scipy.linalg
 from ..problem.forms.matrices import FineMatrix, Multiple
 from ..space.basis.directions import Directions
 from ..support.keys import uniform
-from .levels import NEAR, Level, Pencil, outline
-from .stages import Stages
+from .levels import Level, Solver
+from .pencils import NEAR, Pencil, diagonal_and_sums
+from .stages import Stages, responses
 from .target import Target
 
 # Neighbouring time scales are this factor apart, and a round has at least so many probes.
-_LADDER, _FEWEST = 5, 8
+LADDER, _FEWEST = 5, 8
+# Chance alone can make a few probes so many times too large, or too small.
+NOISE = 1.7
 _MOST_REGIMES = 4
 
 
 class Sample:
-    """The probes of one trajectory in one space, drawn in batches.
+    """The probes of one trajectory, drawn in batches.
 
     Attributes:
         batch: The latest. Together, those of a kind are as long in the target's metric as the
@@ -37,114 +40,124 @@ class Sample:
         draw: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         draws: np.ndarray,
         most_of_a_kind: int,
+        target: Target,
     ) -> None:
         self._draw, self._draws, self._most = draw, draws, most_of_a_kind
+        self._gains = target.gains[np.arange(len(draws)) % 2]
         self.batch, self._squares = draw(draws)
 
     @property
+    def values(self) -> np.ndarray:
+        """The root mean square [kind, column of the target] of all batches."""
+        return np.sqrt(self._squares / self._draws[:, None])
+
+    @property
     def size(self) -> float:
-        """The largest error that a kind has shown, in the mean over all batches."""
-        return float(np.sqrt((self._squares / self._draws).max()))
+        """The largest error that a kind has shown."""
+        return float((self.values * self._gains).max())
 
     def draw(self, count: int, keep: bool = False) -> None:
         """About so many more, shared out by those errors. They replace the batch, or join it."""
-        shares, kept = self._squares / self._draws, self.batch[:, : None if keep else 0].copy()
+        shares = (self.values * self._gains).max(axis=1) ** 2
+        kept = self.batch[:, : None if keep else 0].copy()
         del self.batch
+        draws = np.maximum(np.round(count * shares / shares.sum()), shares == shares.max())
         # Signs tell draws apart, and there are only as many as there are judged steps.
-        draws = np.minimum(np.round(count * shares / shares.sum()), self._most).astype(int)
-        batch, squares = self._draw(draws)
+        batch, squares = self._draw(draws := np.minimum(draws, self._most).astype(int))
         self.batch = np.hstack([kept, batch]) if keep else batch
         self._squares, self._draws = self._squares + squares, self._draws + draws
 
 
 class Probes:
-    """Those of one window.
+    """Those of one window. A *kind* of probe is a time scale and a norm, energy or L2.
 
     Args:
         stages: Its equations.
         target: What its errors are held to.
         elapsed: The length of the run up to its end. A residual may have acted for so long.
         longest: The longest time scale that is expected later on.
+
+    Attributes:
+        taus: The time scales, ascending.
     """
 
     def __init__(self, stages: Stages, target: Target, elapsed: float, longest: float) -> None:
-        self._stages, self.target, self._path = stages, target, stages.path
+        self._stages, self._path = stages, stages.path
         self._judged = stages.path.ends[target.steps]
-        self._elapsed = elapsed
-        self._longest = longest
+        self._elapsed, self._longest, self._rounds = elapsed, longest, 0
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
         long = min(elapsed, longest)
         short = min(steps[target.saved].min() / 2, long)
-        self._taus = np.geomspace(short, long, math.ceil(math.log(long / short, _LADDER)) + 1)
-        self._rounds = 0
+        self.taus = np.geomspace(short, long, math.ceil(math.log(long / short, LADDER)) + 1)
 
-    def __call__(self, level: Level, directions: Directions, trajectory: np.ndarray) -> "Sample":
-        """A few probes of each kind. A kind is a time scale and a norm, energy or L2."""
-        kinds = 2 * len(self._taus)
-        draw = partial(self._draw, level, directions, trajectory)
-        return Sample(draw, np.full(kinds, math.ceil(_FEWEST / kinds)), len(self._judged) + 1)
+    def __call__(
+        self, levels: list[Level], directions: Directions, trajectory: np.ndarray, target: Target
+    ) -> Sample:
+        """A few probes of each kind, measured on the scales of a target with the same steps.
+
+        Each level solves for what those before it leave of the residuals. So the errors that they
+        find are orthogonal, and factors that are not the equation's own see only the local ones.
+        """
+        kinds = 2 * len(self.taus)
+        draw = partial(self._draw, levels, directions, trajectory, target)
+        draws = np.full(kinds, math.ceil(_FEWEST / kinds))
+        return Sample(draw, draws, len(self._judged) + 1, target)
 
     def _draw(
-        self, level: Level, directions: Directions, trajectory: np.ndarray, draws: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """So many probes of each kind, and the sum of their squared sizes."""
+        self, levels: list[Level], directions: Directions, trajectory: np.ndarray, target: Target,
+        draws: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        """So many probes of each kind on the last level, and the sum of their squared values."""
         kinds = np.repeat(np.arange(len(draws)), draws)
-        taus, is_smooth = self._taus[kinds // 2], kinds % 2 == 1
-        weights, found, squares = self._weights(taus, is_smooth), [], np.zeros(len(draws))
-        for regime in self._regimes(level):
+        taus, loads, found = self.taus[kinds // 2], self._stages.loads, []
+        weights = self._weights(target, taus, kinds % 2)
+        squares = np.zeros((len(draws), target.scales.shape[1]))
+        for regime in self._regimes:
             pencil, own = self._pencil(regime), weights * regime[:, None]
-            pairs = self._stages.arguments(directions, trajectory, own)
-            loads = level.residuals(pairs, self._stages.loads, self._stages.loads.mixed(own))
-            probes = np.empty(loads.shape)
-            for served, solve in level.solvers(pencil, taus, self._longest):
-                probes[:, served] = solve(loads[:, served])
-            level.solves += len(taus)
-            sizes = self._rescale(level, pencil, probes, loads, taus, is_smooth)
-            squares += np.bincount(kinds, sizes**2, len(draws))
-            probes /= np.sqrt(draws[kinds])
-            found.append(probes)
+            arguments = dict(self._stages.arguments(directions, trajectory, own))
+            for level in levels:
+                columns = level.residuals([*arguments.items()], loads, loads.mixed(own))
+                for served, solver in level.solvers(pencil, taus, self._longest, may_soften=True):
+                    probes = solver.solve(columns[:, served])
+                    values, lengths = _measured(
+                        level, pencil, solver, target, probes, columns[:, served], taus[served]
+                    )
+                    np.add.at(squares, kinds[served], values**2)
+                    for factor, matrix in solver.pencil.at(solver.tau) * (level is not levels[-1]):
+                        y = arguments.setdefault(matrix, np.zeros(columns.shape))
+                        y[:, served] -= factor * probes
+                    sizes = (values * target.gains[kinds[served] % 2]).max(axis=1)
+                    lengths *= np.sqrt(draws[kinds[served]])
+                    np.multiply(probes, sizes / (lengths + 1e-300), out=columns[:, served])
+                level.solves += len(taus)
+            found.append(columns)
         return found[0] if len(found) == 1 else np.hstack(found), squares
 
-    def _rescale(
-        self,
-        level: Level,
-        pencil: Pencil,
-        probes: np.ndarray,
-        loads: np.ndarray,
-        taus: np.ndarray,
-        is_smooth: np.ndarray,
-    ) -> np.ndarray:
-        """How much each probe counts. It is brought to that length in the target's metric."""
-        target, known = self.target, dict[FineMatrix, np.ndarray]()
+    def averages(self, target: Target, data: np.ndarray, taus: np.ndarray) -> np.ndarray:
+        """What the probes of some time scales sum, for data [stage, .]: [kind, judged step, .]."""
+        lasting = np.repeat(taus, data.shape[1])
+        means = responses(self._path, lasting, 1 + 0 * lasting, np.tile(data, len(taus)))
+        means = means[self._judged] * self._inheritance(lasting)
+        means = means.reshape(len(self._judged), len(taus), 1, -1)
+        means = means * (self._loudness(target)[:, None] * target.emphasis)[:, None, :, None]
+        return means.reshape(len(self._judged), 2 * len(taus), -1).swapaxes(0, 1)
 
-        def squares(terms: list[Multiple]) -> np.ndarray:
-            for _, matrix in terms:
-                if matrix not in known:
-                    known[matrix] = level.squares(matrix, probes)
-            return sum((factor * known[matrix] for factor, matrix in terms), np.zeros(len(taus)))
+    def _inheritance(self, taus: np.ndarray) -> np.ndarray:
+        """What earlier windows have left is taken to be like this one's."""
+        return np.expm1(-self._elapsed / taus) / np.expm1(-self._path.span / taus)
 
-        norms = np.sqrt(np.abs([squares([Multiple(1.0, m)]) for m in target.norms.matrices])).T
-        values = np.hstack([norms, np.abs(level.readings(target.gauges, probes))])
-        sizes = (values * target.gains * (target.is_smooth == is_smooth[:, None])).max(axis=1)
-        if pencil.is_symmetric or len(target.norms.matrices) == 2:
-            # The solver was for another tau. This is the multiple that fits the probe's own best.
-            energies = (
-                np.maximum(squares(pencil.stiffness), 0) + np.abs(squares(pencil.mass)) / taus
-            )
-            sizes *= np.abs(level.products(loads, probes)) / (energies + 1e-300)
-        probes *= sizes / (np.sqrt(np.abs(squares(target.metric))) + 1e-300)
-        return sizes
-
-    def _weights(self, taus: np.ndarray, is_smooth: np.ndarray) -> np.ndarray:
+    def _weights(self, target: Target, taus: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """The weight [stage, probe] of each residual: the scheme's adjoint for y' + y / tau."""
         path, self._rounds = self._path, self._rounds + 1
         shape = len(self._judged) + 1, len(taus)
         random = uniform(np.arange(math.prod(shape)) + (self._rounds << 32)).reshape(shape)
         # With one judged step and no jitter, every round would draw the same probes.
-        taus = taus * _LADDER ** (random[0] - 0.5)
+        taus = taus * LADDER ** (random[0] - 0.5)
         weights = np.zeros((len(path.times), len(taus)))
-        emphasis = self.target.emphasis[:, is_smooth.astype(int)]
-        weights[self._judged] = np.sign(random[1:] - 0.5) * self._loudness()[:, None] * emphasis
+        emphasis = target.emphasis[:, norms]
+        weights[self._judged] = (
+            np.sign(random[1:] - 0.5) * self._loudness(target)[:, None] * emphasis
+        )
         faded = 1 / (1 + taus / path.lengths[:, None])
         # One triangular system for each probe, end to end. No band reaches back from one's start.
         bands = np.zeros((3, *weights.T.shape))
@@ -152,16 +165,15 @@ class Probes:
         bands[0, :, 2:] = ((1 - path.reaches) * (faded.T - 1))[:, 2:]
         weights = scipy.linalg.lapack.dtbtrs(bands.reshape(3, -1), weights.T.ravel(), diag="U")[0]
         weights = weights.reshape(len(taus), -1).T
-        # What earlier windows have left is taken to be like this one's.
-        return weights * faded * np.expm1(-self._elapsed / taus) / np.expm1(-path.span / taus)
+        return weights * faded * self._inheritance(taus)
 
-    def _loudness(self) -> np.ndarray:
+    def _loudness(self, target: Target) -> np.ndarray:
         """The weight of each judged step. Their squares add up to between one and two.
 
         Among a thousand alike, one with data of its own would drown. So half the weight goes by
         the statistical leverage of the data since the last judged step.
         """
-        shares = self._leverage * self.target.emphasis[:, 0]
+        shares = self._leverage * target.emphasis[:, 0]
         shares = (shares / (shares.max() + 1e-300)) ** 2 + 1e-30
         return np.sqrt(np.minimum(1 / len(shares) + shares / shares.sum(), 1))
 
@@ -173,25 +185,24 @@ class Probes:
             by_stage += _leverages(np.transpose([s.in_stiffness for s in varying]))
         return np.maximum.reduceat(by_stage, np.append(0, self._judged[:-1] + 1))
 
-    def _regimes(self, level: Level) -> list[np.ndarray]:
+    @cached_property
+    def _regimes(self) -> list[np.ndarray]:
         """Masks of the stages whose J are near each other, as far as a few masks allow.
 
         Only the diagonals count. What is left to probe is rough, and the softest J errs safely.
         """
-        varying = self._stages.varying
-        everything = np.ones(len(self._path.times), bool)
-        if varying and "_masks" not in vars(self):
-            mean = [
-                Multiple(s.in_stiffness.mean() + s.in_mass.mean() / self._elapsed, s.matrix)
-                for s in self._stages.summands
-            ]
-            whole, features = outline(mean, level.basis) + 1e-300, []
-            for matrix, _, weights in varying:
-                shares = outline([Multiple(1.0, matrix)], level.basis)[:, 0] / whole[:, 0]
-                share = level.basis.comm.allreduce(shares.max(initial=0), op=max) * matrix.sign
-                features.append(np.log(np.maximum(1 + share * (weights - weights.mean()), 1e-16)))
-            self._masks = _clusters(np.transpose(features), math.log(NEAR))
-        return self._masks if varying else [everything]
+        if not self._stages.varying:
+            return [np.ones(len(self._path.times), bool)]
+        mean = [
+            Multiple(s.in_stiffness.mean() + s.in_mass.mean() / self._elapsed, s.matrix)
+            for s in self._stages.summands
+        ]
+        whole, features = np.abs(diagonal_and_sums(mean)[0]) + 1e-300, []
+        for matrix, _, weights in self._stages.varying:
+            shares = np.abs(diagonal_and_sums([Multiple(1.0, matrix)])[0]) / whole
+            share = matrix.dofs.comm.allreduce(shares.max(initial=0), op=max) * matrix.sign
+            features.append(np.log(np.maximum(1 + share * (weights - weights.mean()), 1e-16)))
+        return _clusters(np.transpose(features), math.log(NEAR))
 
     def _pencil(self, regime: np.ndarray) -> Pencil:
         """The softest J and the mean M of some stages. A stiffer J would hide errors."""
@@ -203,9 +214,48 @@ class Probes:
         stiffness += [
             Multiple(float(weights[regime].mean()), m) for m, _, weights in stages.sampled
         ]
-        mass = [Multiple(float(weights[1:][regime].mean()), m) for m, weights, _ in stages.summands]
+        mass = [Multiple(float(weights[0]), m) for m, weights, _ in stages.exact]
+        mass += [Multiple(float(weights[1:][regime].mean()), m) for m, weights, _ in stages.sampled]
         stiffness, mass = ([t for t in terms if t.factor] for terms in (stiffness, mass))
         return Pencil(stiffness, mass, bool(stages.sampled))
+
+
+def _measured(
+    level: Level, pencil: Pencil, solver: Solver, target: Target,
+    probes: np.ndarray, loads: np.ndarray, taus: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The values [probe, column of the target] and the lengths of the errors that they stand for.
+
+    Under a softening, the probes are scaled part by part to the size of those errors.
+    """
+    conductance, growth = solver.softening or (None, None)
+    weights = {"stiffness": conductance, "error": None if growth is None else growth**2}
+
+    @cache
+    def own_squares(matrix: FineMatrix, weighted_as: str | None) -> np.ndarray:
+        return level.squares(matrix, probes, weights.get(weighted_as or ""))
+
+    def squares(terms: list[Multiple], weighted_as: str | None) -> np.ndarray:
+        weighted_as = None if growth is None else weighted_as
+        return sum((f * own_squares(m, weighted_as) for f, m in terms), np.zeros(len(taus)))
+
+    multiples = np.ones(len(taus))
+    if pencil.is_symmetric or len(target.norms.matrices) == 2:
+        # The solver was for another tau. This is the multiple that fits the probe's own best.
+        energies = np.maximum(squares(pencil.stiffness, "stiffness"), 0)
+        energies += np.abs(squares(pencil.mass, None)) / taus
+        multiples = np.abs(level.products(loads, probes)) / (energies + 1e-300)
+    norms = np.sqrt(np.abs([squares([Multiple(1.0, m)], "error") for m in target.norms.matrices]))
+    lengths = np.sqrt(np.abs(squares(target.metric, "error")))
+    if growth is None:
+        readings = level.readings(target.gauges, probes)
+    else:
+        readings = level.readings(target.gauges * growth[:, None], probes)
+        parts = level.basis.of_row
+        probes *= np.exp(np.bincount(parts, np.log(growth))[parts] / np.bincount(parts)[parts])[
+            :, None
+        ]
+    return np.hstack([norms.T, np.abs(readings)]) * multiples[:, None], lengths
 
 
 def _leverages(rows: np.ndarray) -> np.ndarray:

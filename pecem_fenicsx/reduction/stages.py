@@ -7,16 +7,16 @@ are the error equation: M_i and J_i are derivatives, b_i is the run's residual a
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..problem.forms.matrices import FineMatrix
+from ..problem.forms.matrices import FineMatrix, Multiple
 from ..schemes.window import Path
 from ..space.basis.basis import Basis
-from ..space.basis.directions import Directions
+from ..space.basis.directions import Directions, Modes
 from ..support.linalg import Matrix, combine
 from ..support.solvers import LinearSolver
 from ..systems.terms import FineTerms
@@ -38,6 +38,7 @@ class Loads:
     weights: np.ndarray
     rows: np.ndarray
     _moments: tuple[object, np.ndarray | scipy.sparse.csr_array] | None = None
+    _by_row: tuple[object, np.ndarray] | None = None
 
     def moments(self, basis: Basis) -> np.ndarray | scipy.sparse.csr_array:
         """Q^T B."""
@@ -46,11 +47,22 @@ class Loads:
             self._moments = basis.version, restrict(self.fine)
         return self._moments[1]
 
+    def in_directions(self, directions: Directions) -> np.ndarray:
+        """R^T B w, a row for each row of weights."""
+        basis, moments = directions.basis, self.moments(directions.basis)
+        if directions.are_few and moments.shape[1] <= len(self.weights):
+            return self.weights @ (moments[: len(directions.C)].T @ directions.C)
+        if self._by_row is None or self._by_row[0] is not basis.version:
+            self._by_row = basis.version, moments @ self.weights.T
+        return np.ascontiguousarray(directions.contract(self._by_row[1]).T)
+
     def mixed(self, weights: np.ndarray) -> np.ndarray:
         """The w of sum_i weights_i b_i, for each column of weights."""
-        by_row = np.zeros((len(self.weights), weights.shape[1]))
-        np.add.at(by_row, self.rows, weights)
-        return self.weights.T @ by_row
+        count = len(self.rows)
+        entries = np.ones(count), (self.rows, np.arange(count))
+        return self.weights.T @ (
+            scipy.sparse.csr_array(entries, (len(self.weights), count)) @ weights
+        )
 
 
 def read_linear_terms(terms: FineTerms, times: np.ndarray) -> tuple[list[Summand], Loads]:
@@ -101,21 +113,59 @@ class Stages:
         """The exact ones whose weight in J changes."""
         return [summand for summand in self.exact if np.ptp(summand.in_stiffness)]
 
+    @cached_property
+    def pencil(self) -> tuple[list[Multiple], Multiple] | None:
+        """J and M, if they are symmetric and the same at every stage."""
+        masses = [Multiple(s.in_mass[0], s.matrix) for s in self.exact if s.in_mass[0]]
+        is_constant = len(masses) == 1 and not (self.sampled or self.varying)
+        if not (is_constant and all(s.matrix.is_symmetric for s in self.exact)):
+            return None
+        stiffness = [Multiple(s.in_stiffness[0], s.matrix) for s in self.exact if s.in_stiffness[0]]
+        return stiffness, masses[0]
+
     def solve(self, directions: Directions, start: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Galerkin's trajectory from a start, given the lifts' coefficients at each stage."""
-        path, layout, summands = self.path, directions.layout, self.summands
-        matrices = [directions.matrix(s.matrix) for s in summands]
-        free = ~directions.fixed[layout.own]
-        trajectory = np.zeros((len(path.times) + 1, directions.size))
+        trajectory = np.zeros((len(self.path.times) + 1, directions.size))
         trajectory[1:, directions.fixed] = lifts
-        trajectory = np.ascontiguousarray(trajectory[:, layout.own])
+        trajectory = np.ascontiguousarray(trajectory[:, directions.layout.own])
         trajectory[0] = start
         if directions.fixed.all():
             return trajectory
+        modes = None
+        if directions.are_few and not self.sampled and self.pencil is not None:
+            modes = directions.eigenvectors(*self.pencil, 100 / self.path.span)
+        if modes is None:
+            self._stage_by_stage(directions, trajectory)
+        else:
+            self._mode_by_mode(directions, modes, trajectory)
+        return trajectory
+
+    def _mode_by_mode(self, directions: Directions, modes: Modes, trajectory: np.ndarray) -> None:
+        """In eigenvectors the equations part. The unknown is the change since the start."""
+        assert self.pencil is not None
+        path, fixed, (stiffness, mass) = self.path, directions.fixed, self.pencil
+        free = np.flatnonzero(~fixed) if fixed.any() else slice(None)
+
+        def turned(rows: np.ndarray) -> np.ndarray:
+            return rows[:, free] if modes.turn is None else rows[:, free] @ modes.turn
+
+        loads = self.loads.in_directions(directions)
+        loads = loads + sum(f * (directions.entries(m) @ trajectory[0]) for f, m in stiffness)
+        loads = turned(loads)[self.loads.rows]
+        if fixed.any():
+            lifts, unit = trajectory[:, fixed] - trajectory[0, fixed], np.eye(len(fixed))[:, fixed]
+            for terms, amounts in ([mass], path.rates(lifts)), (stiffness, lifts[1:]):
+                for factor, matrix in terms:
+                    loads += amounts @ turned(factor * (directions.entries(matrix) @ unit).T)
+        changes = responses(path, modes.mass, modes.stiffness, loads)
+        changes = changes if modes.turn is None else changes @ modes.turn.T
+        trajectory[1:, free] = np.subtract(trajectory[0, free], changes, out=changes)
+
+    def _stage_by_stage(self, directions: Directions, trajectory: np.ndarray) -> None:
+        path, summands, free = self.path, self.summands, ~directions.fixed[directions.layout.own]
+        matrices = [directions.matrix(s.matrix) for s in summands]
         in_mass = np.transpose([s.in_mass for s in summands])
-        in_both = in_mass[1:] / path.lengths[:, None] + np.transpose(
-            [s.in_stiffness for s in summands]
-        )
+        in_stiffness = np.transpose([s.in_stiffness for s in summands])
 
         @lru_cache(maxsize=8)
         def matrix(weights: tuple[float, ...]) -> Matrix:
@@ -127,25 +177,19 @@ class Stages:
         def solver(weights: tuple[float, ...]) -> LinearSolver:
             return LinearSolver(matrix(weights).on(free))
 
-        masses, wholes, loads = _alike(in_mass), _alike(in_both), self._loads_in(directions)
-        stored = earlier = matrix(masses[0]) @ start
+        masses, wholes = _alike(in_mass), _alike(in_mass[1:] / path.lengths[:, None] + in_stiffness)
+        loads, has_lifts = self.loads.in_directions(directions), directions.fixed.any()
+        stored = earlier = matrix(masses[0]) @ trajectory[0]
         for stage, (length, reach) in enumerate(
             zip(path.lengths.tolist(), path.reaches.tolist(), strict=True)
         ):
             past = stored if reach == 1 else reach * stored + (1 - reach) * earlier
             y = trajectory[stage + 1]
             load = past / length - loads[self.loads.rows[stage]]
-            if lifts.size:
+            if has_lifts:
                 load -= matrix(wholes[stage]) @ y
             y[free] = solver(wholes[stage])(load[free])
             stored, earlier = matrix(masses[stage + 1]) @ y, stored
-        return trajectory
-
-    def _loads_in(self, directions: Directions) -> np.ndarray:
-        moments, weights = self.loads.moments(directions.basis), self.loads.weights
-        if directions.are_few and weights.shape[1] <= len(weights):
-            return weights @ (moments[: len(directions.C)].T @ directions.C)
-        return np.ascontiguousarray(directions.contract(moments @ weights.T).T)
 
     def arguments(
         self, directions: Directions, trajectory: np.ndarray, weights: np.ndarray
@@ -157,6 +201,21 @@ class Stages:
             by_state[1:] += weights * in_stiffness[:, None]
             pairs.append((matrix, directions.expand(trajectory.T @ by_state)))
         return pairs
+
+
+def responses(path: Path, mass: np.ndarray, stiffness: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """The stages of mass y' + stiffness y = load from y = 0, entrywise, in the loads' place."""
+    last = earlier = np.zeros(loads.shape[1:])
+    factors: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+    for y, length, reach in zip(loads, path.lengths.tolist(), path.reaches.tolist(), strict=True):
+        if length not in factors:
+            inverse = 1 / (mass / length + stiffness)
+            factors[length] = inverse, inverse * mass / length
+        inverse, retained = factors[length]
+        y *= inverse
+        y += retained * (last if reach == 1 else earlier + reach * (last - earlier))
+        last, earlier = y, last
+    return loads
 
 
 def _alike(weights: np.ndarray) -> list[tuple[float, ...]]:

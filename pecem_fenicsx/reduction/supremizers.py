@@ -35,7 +35,7 @@ def with_supremizers(
     for number in np.unique(fields):
         is_own = (fields == number)[:, None]
         for factor, matrix in storage:
-            loads += factor * (level.sparse(matrix).T @ (own * is_own)) * ~is_own
+            loads += factor * (basis.projection(matrix).sparse().T @ (own * is_own)) * ~is_own
     loads = summed(basis.comm, loads)
     if not (loads := loads[:, loads.any(axis=0)]).size:
         return directions

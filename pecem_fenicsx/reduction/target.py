@@ -2,12 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..problem.forms.matrices import Multiple
 from ..systems.measure import Norms
+
+
+class Signals(NamedTuple):
+    """The observations' changes since the start [saved step, .], and the least scale of each."""
+
+    changes: np.ndarray
+    least: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +27,7 @@ class Target:
         scales: A row for each of those. An infinite scale holds nothing.
         gauges: This rank's share of each observation's gradient, one a column.
         saved: Those of the steps whose errors are held to the tolerance in every norm.
+        signals: What sets the observations' scales, if there are any.
     """
 
     norms: Norms
@@ -26,16 +35,20 @@ class Target:
     scales: np.ndarray
     gauges: scipy.sparse.csr_array
     saved: np.ndarray
+    signals: Signals | None = None
 
-    def widened(self, errors: np.ndarray) -> "Target":
-        """With the scales of a solution that is these relative errors away from the run.
+    def moved(self, norms: np.ndarray, readings: np.ndarray) -> "Target":
+        """With the scales of a solution that is so far from the run at each step.
 
-        What a poor run misses is missing from its scales too, and is orthogonal to what it has.
+        What a poor run misses is missing from its norms too, and is orthogonal to what it has.
         """
-        sizes = np.nan_to_num(errors.clip(max=1e100) * self.scales, posinf=0)
-        peaks, norms = np.maximum.accumulate(sizes), len(self.top)
-        peaks[:, norms:] = peaks[-1, norms:]
-        return replace(self, scales=np.hypot(self.scales, peaks))
+        count, scales = len(self.top), self.scales.copy()
+        peaks = np.maximum.accumulate(np.nan_to_num(norms, posinf=0).clip(max=1e100))
+        scales[:, :count] = np.hypot(scales[:, :count], peaks)
+        if self.signals is not None and (is_read := np.isfinite(scales[:, -1])).any():
+            changes = np.nan_to_num(self.signals.changes + readings[is_read], posinf=0, neginf=0)
+            scales[is_read, count:] = np.maximum(np.abs(changes).max(axis=0), self.signals.least)
+        return replace(self, scales=scales)
 
     @cached_property
     def top(self) -> np.ndarray:
@@ -48,11 +61,6 @@ class Target:
         return self.norms.metric(self.top)
 
     @cached_property
-    def is_smooth(self) -> np.ndarray:
-        """Which columns are no energy norms. They grow alike, and feel the same errors."""
-        return np.append(self.norms.is_l2, np.ones(self.gauges.shape[1], bool))
-
-    @cached_property
     def emphasis(self) -> np.ndarray:
         """How much more an error counts at each step than at the last: in energy, and in L2."""
         ratios = (self.top / self.scales[:, : len(self.top)]).clip(max=1e9)
@@ -62,7 +70,10 @@ class Target:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """For each column, the most that a unit counts for once it has had that emphasis."""
+        """The most that a unit counts for [emphasis, column]; zero where the other one applies."""
         scales = self.scales.copy()
         scales[:, : len(self.top)] = np.maximum(scales[:, : len(self.top)], self.top / 1e9)
-        return (1 / (self.emphasis[:, self.is_smooth.astype(int)] * scales)).max(axis=0)
+        # An observation has one scale at all times, so the evener emphasis suits it.
+        evener = np.full(self.gauges.shape[1], self.emphasis.max(axis=0).argmin())
+        own = np.append(self.norms.is_l2, evener).astype(int)
+        return (1 / (self.emphasis[:, own] * scales)).max(axis=0) * [own == 0, own == 1]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..problem.timeline import Timeline
-from ..reduction.target import Target
+from ..reduction.target import Signals, Target
 from ..schemes.window import Window
 from ..support.parallel import summed
 from ..systems.measure import Norms
@@ -67,16 +67,11 @@ def target_of(
 
     gauges = observers.gradients(system, window.end)
     values = np.vstack([earlier, *(observers(system, window.states[step]) for step in saved)])
-    signals = np.maximum(
-        np.abs(values - values[0]).max(axis=0), _least_signals(window, norms, gauges, scales)
-    )
-    return Target(
-        norms,
-        judged,
-        np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)]),
-        gauges,
-        steps,
-    )
+    past, changes = np.split(values - values[0], [len(earlier)])
+    least = np.maximum(np.abs(past).max(axis=0), _least_signals(window, norms, gauges, scales))
+    signals = np.maximum(np.abs(changes).max(axis=0, initial=0), least)
+    own = np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)])
+    return Target(norms, judged, own, gauges, steps, Signals(changes, least))
 
 
 def _least_signals(

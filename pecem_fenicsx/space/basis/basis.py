@@ -18,6 +18,8 @@ from .strips import LocalRows, Strips, from_blocks
 
 # What is left of a function beside those of its part is rounding below this share of it.
 _DEPENDENT = 1e-11
+# The least share that a Gram matrix resolves.
+GRAM_FLOOR = 1e-6
 
 
 class LocalBasis(NamedTuple):
@@ -33,7 +35,6 @@ class Basis(LocalRows):
 
     Attributes:
         part_of: The part of each function.
-        version: An object that is replaced whenever there are new functions.
     """
 
     def __init__(self, parts: Parts, weights: np.ndarray) -> None:
@@ -41,13 +42,18 @@ class Basis(LocalRows):
         self.parts, self.comm, self.weights = parts, parts.comm, weights
         self.vectors = {part: np.zeros((len(rows), 0)) for part, rows in self.rows.items()}
         self.columns = {part: np.zeros(0, int) for part in self.rows}
-        self.part_of, self.version = np.zeros(0, int), object()
+        self.part_of, self._versions = np.zeros(0, int), [object()]
 
     def copy(self) -> "Basis":
         """One that grows on its own. The two share the functions that they have in common."""
         other = copy.copy(self)
         other.vectors, other.columns = dict(self.vectors), dict(self.columns)
         return other
+
+    @property
+    def version(self) -> object:
+        """An object that is replaced whenever there are new functions."""
+        return self._versions[-1]
 
     @property
     def is_free(self) -> np.ndarray:
@@ -71,13 +77,16 @@ class Basis(LocalRows):
 
     def projection(self, matrix: FineMatrix) -> Strips:
         """This rank's share of Q^T A Q."""
-        if matrix.projected is None or matrix.projected[0] is not self.version:
-            matrix.projected = self.version, self.at(matrix.support).project(matrix.entries)
-        return matrix.projected[1]
+        version, strips = matrix.projected or (None, None)
+        if version is not self.version:
+            grows = version in self._versions and matrix.is_symmetric
+            strips = self.at(matrix.support).project(matrix.entries, strips if grows else None)
+            matrix.projected = self.version, strips
+        return strips
 
     def absorb(self, functions: np.ndarray) -> np.ndarray:
         """Cut fine functions, one a column, into their parts. Returns their coefficients."""
-        self._append({part: functions[self.rows[part]] for part in self.parts.own})
+        self.append({part: functions[self.rows[part]] for part in self.parts.own})
         return self.coefficients(functions)
 
     def coefficients(self, functions: np.ndarray) -> np.ndarray:
@@ -92,7 +101,7 @@ class Basis(LocalRows):
         given: dict[int, list[LocalBasis]] = {}
         for part, source in sources:
             given.setdefault(part, []).append(source)
-        self._append({part: np.hstack([s.vectors for s in own]) for part, own in given.items()})
+        self.append({part: np.hstack([s.vectors for s in own]) for part, own in given.items()})
         blocks = []
         for part, own in given.items():
             weighted = self.vectors[part].T * self.weights[self.rows[part]]
@@ -102,33 +111,9 @@ class Basis(LocalRows):
             ]
         return self.comm.allreduce(from_blocks(blocks, (self.size, count)))
 
-    def learn(self, functions: np.ndarray, metric: scipy.sparse.csr_array, cut: float) -> None:
-        """On each part, add the POD modes of what Q_K leaves of some functions, down to a norm.
-
-        The norm is that of the part's diagonal block of the metric, which includes the energy of
-        the cut. So what is dropped on all parts adds up to little more than its root sum square.
-        """
-        diagonal, modes = metric.diagonal(), {}
-        elsewhere = self.parts.dofs.summed(diagonal) - diagonal
-        for part in self.parts.own:
-            rows, known = self.rows[part], self.vectors[part]
-            if self.parts.is_fixed[part] or known.shape[1] == len(rows):
-                continue
-            block = self.strip(metric, part)[0][:, : len(rows)]
-            own = functions[rows]
-            images = block @ own + elsewhere[rows, None] * own
-            if np.vdot(own, images) <= cut**2:
-                continue
-            known_images = block @ known + elsewhere[rows, None] * known
-            shares = np.linalg.lstsq(known.T @ known_images, known.T @ images)[0]
-            rest = own - known @ shares
-            squares, axes = np.linalg.eigh(rest.T @ (images - known_images @ shares))
-            modes[part] = rest @ axes[:, squares > cut**2]
-        self._append(modes)
-
-    def _append(self, candidates: dict[int, np.ndarray]) -> None:
-        """Add what is new in some functions on this rank's parts."""
-        new = {part: self._remainders(part, vectors) for part, vectors in candidates.items()}
+    def append(self, candidates: dict[int, np.ndarray], floor: float = _DEPENDENT) -> None:
+        """Add what is new in some functions on this rank's parts, down to a share of each."""
+        new = {part: self._remainders(part, candidates.pop(part), floor) for part in [*candidates]}
         counts = np.zeros(len(self.parts.rank), int)
         counts[list(new)] = [vectors.shape[1] for vectors in new.values()]
         if not (counts := summed(self.comm, counts)).any():
@@ -142,18 +127,17 @@ class Basis(LocalRows):
                     self.columns[part], starts[part] + np.arange(counts[part])
                 )
         self.part_of = np.append(self.part_of, np.repeat(np.arange(len(counts)), counts))
-        self.size, self.version = len(self.part_of), object()
+        self.size, self._versions = len(self.part_of), [*self._versions, object()]
 
-    def _remainders(self, part: int, vectors: np.ndarray) -> np.ndarray:
+    def _remainders(self, part: int, vectors: np.ndarray, floor: float) -> np.ndarray:
         roots, known = np.sqrt(self.weights[self.rows[part]])[:, None], self.vectors[part]
         rest = roots * vectors
         rest /= np.maximum(np.linalg.norm(rest, axis=0), 1e-150)
         # Scaling a small remainder up spoils its orthogonality, so there is a second pass.
-        for floor in (_DEPENDENT, 0.5)[: 1 + bool(known.size)]:
-            if rest.size:
+        for least in (floor, 0.5):
+            if known.size:
                 rest -= roots * (known @ (known.T @ (roots * rest)))
-                axes, lengths, _ = np.linalg.svd(rest, full_matrices=False)
-                rest = axes[:, lengths > floor]
+            rest = _left_singular_vectors(rest, least)
         return rest / roots
 
     def _of_others(self, new: dict[int, np.ndarray], counts: np.ndarray) -> dict[int, np.ndarray]:
@@ -173,3 +157,12 @@ class Basis(LocalRows):
             for part in (part for part in others if column < counts[part]):
                 others[part][:, column] = values[self.rows[part]]
         return others
+
+
+def _left_singular_vectors(columns: np.ndarray, least: float) -> np.ndarray:
+    """Those down to a singular value. The Gram matrix is quicker, but has only half the digits."""
+    if least < GRAM_FLOOR and columns.size:
+        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+        return axes[:, lengths > least]
+    squares, axes = np.linalg.eigh(columns.T @ columns)
+    return columns @ (axes[:, squares > least**2] / np.sqrt(squares[squares > least**2]))

@@ -31,6 +31,14 @@ class Rows(NamedTuple):
     restrict: Callable[[np.ndarray], np.ndarray]
 
 
+class Modes(NamedTuple):
+    """Eigenvectors as columns, or None for the directions themselves; and the diagonal M and A."""
+
+    turn: np.ndarray | None
+    mass: np.ndarray
+    stiffness: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Directions:
     """Some functions in the span of a basis.
@@ -105,10 +113,10 @@ class Directions:
                 known = self.basis.projection(fine).sparse()[: self.C.shape[0], : self.C.shape[0]]
                 self._projected[fine] = scipy.sparse.csr_array(self.C.T @ (known @ self.C))
             return self.layout.matrix(self._projected[fine])
-        return Matrix.from_rows(self._entries(fine), self.layout.comm)
+        return Matrix.from_rows(self.entries(fine), self.layout.comm)
 
-    def _entries(self, fine: FineMatrix) -> np.ndarray | scipy.sparse.csr_array:
-        """Only the directions that have come since the last call cost any work."""
+    def entries(self, fine: FineMatrix) -> np.ndarray | scipy.sparse.csr_array:
+        """Its entries, while they are few. Only the new directions since the last call cost work."""
         known = self._projected.get(fine, np.zeros((0, 0)))
         if (old := known.shape[0]) < self.size:
             strips, C = self.basis.projection(fine), self.basis.padded(self.C)
@@ -196,28 +204,37 @@ class Directions:
         """The fixed columns of C."""
         return _dense(self.C[:, np.flatnonzero(self.fixed)])
 
+    def eigenvectors(
+        self, stiffness: Sequence[Multiple], mass: Multiple, rate: float
+    ) -> Modes | None:
+        """Those of a symmetric pencil on the free directions; None if it is indefinite."""
+        free, terms = np.ix_(~self.fixed, ~self.fixed), [mass, *stiffness]
+        entries = [self.entries(fine) for _, fine in terms]
+        M, *others = (f * _dense(own)[free] for (f, _), own in zip(terms, entries, strict=True))
+        A = sum(others, 0 * M)
+        if not any(isinstance(own, np.ndarray) for own in entries):
+            return Modes(None, M.diagonal(), A.diagonal())
+        try:
+            turn = scipy.linalg.eigh(M, A + rate * M)[1]
+        except np.linalg.LinAlgError:
+            return None
+        return Modes(turn, *(np.vecdot(turn.T, turn.T @ matrix) for matrix in (M, A)))
+
     def as_modes(self, stiffness: Sequence[Multiple], mass: Multiple, rate: float) -> "Directions":
-        """The same span, with eigenvectors of a symmetric pencil as its free directions.
+        """The same span, with those as its free directions.
 
         The two matrices are then diagonal but for the lifts, and a step costs next to nothing.
         """
-        free = np.ix_(~self.fixed, ~self.fixed)
-        matrices = {fine: _dense(self._entries(fine)) for _, fine in (*stiffness, mass)}
-        M = mass.factor * matrices[mass.of][free]
-        K = sum((factor * matrices[fine][free] for factor, fine in stiffness), rate * M)
-        turn = np.eye(self.size)
-        try:
-            turn[free] = scipy.linalg.eigh(M, K)[1]
-        except np.linalg.LinAlgError:
-            # A reaction makes the pencil indefinite. These directions serve as they are.
+        found, free = self.eigenvectors(stiffness, mass, rate), np.ix_(~self.fixed, ~self.fixed)
+        if found is None or found.turn is None:
             return self
+        turn = np.eye(self.size)
+        turn[free] = found.turn
         modes = replace(self, C=self.C @ turn, _projected=WeakKeyDictionary())
         kept = np.eye(self.size, dtype=bool) | self.fixed | self.fixed[:, None]
-        for fine, entries in matrices.items():
-            entries = turn.T @ entries @ turn
-            is_diagonal = abs(entries[~kept]).max(initial=0) <= 1e-9 * abs(entries[free]).max(
-                initial=0
-            )
+        for fine in dict.fromkeys(fine for _, fine in (*stiffness, mass)):
+            entries = turn.T @ _dense(self.entries(fine)) @ turn
+            is_diagonal = abs(entries[~kept]).max(initial=0) <= 1e-9 * abs(entries[free]).max()
             modes._projected[fine] = (
                 scipy.sparse.csr_array(entries * kept) if is_diagonal else entries
             )

@@ -1,42 +1,68 @@
 """Some rows of Q = diag(Q_K), and products with them. Results on Q's side are this rank's share."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 
 from .parts import grouped
 
 
-class Strips(NamedTuple):
-    """Q^T A Q as dense blocks (rows, columns, entries), one for each part and its neighbours."""
+class Strips:
+    """Q^T A Q, as one dense strip for each part: its rows, on its own and its neighbours' columns.
 
-    blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
-    size: int
+    Attributes:
+        blocks: The rows, columns and entries of each strip.
+        pairs: The entries between two parts, as views of those.
+    """
+
+    def __init__(
+        self, pairs: set[tuple[int, int]], columns: dict[int, np.ndarray], size: int
+    ) -> None:
+        self.size, neighbours = size, dict[int, list[int]]()
+        self.blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.pairs: dict[tuple[int, int], np.ndarray] = {}
+        for part, other in sorted(pairs):
+            neighbours.setdefault(part, []).append(other)
+        for part, others in neighbours.items():
+            reached, first = np.concatenate([columns[other] for other in others]), 0
+            entries = np.zeros((len(columns[part]), len(reached)))
+            self.blocks.append((columns[part], reached, entries))
+            for other in others:
+                self.pairs[part, other] = entries[:, first : (first := first + len(columns[other]))]
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        images = np.zeros(vectors.shape)
+        images, vectors = np.zeros(vectors.shape), np.ascontiguousarray(vectors)
         for rows, columns, entries in self.blocks:
-            images[rows] = entries @ vectors[columns]
+            images[rows] = entries @ vectors.take(columns, axis=0)
         return images
 
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """left^T (Q^T A Q) right, at a cost that goes by the reach of A."""
         rows = np.concatenate([np.zeros(0, int), *(block[0] for block in self.blocks)])
+        if 2 * len(rows) > self.size:
+            return left.T @ (self @ right)
         images = [entries @ right[columns] for _, columns, entries in self.blocks]
         return left[rows].T @ np.vstack([right[:0], *images])
 
-    def sparse(self) -> scipy.sparse.csr_array:
-        """As one matrix."""
-        widths = np.zeros(self.size, np.int32)
-        for rows, columns, _ in self.blocks:
-            widths[rows] = len(columns)
-        starts = np.append(0, np.cumsum(widths)).astype(np.int32)
-        indices, data = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    def sparse(self, chosen: np.ndarray | None = None) -> scipy.sparse.csr_array:
+        """As one matrix; or that of all the functions of some parts, in the order given."""
+        chosen = np.arange(self.size) if chosen is None else chosen
+        place = np.full(self.size, -1, np.int32)
+        place[chosen] = np.arange(len(chosen))
+        stacked = np.zeros(len(chosen), int)
+        widths, indices, data = [0], [place[:0]], [np.zeros(0)]
         for rows, columns, entries in self.blocks:
-            places, order = starts[rows, None] + np.arange(len(columns)), columns.argsort()
-            indices[places], data[places] = columns[order], entries[:, order]
-        return scipy.sparse.csr_array((data, indices, starts), (self.size, self.size))
+            if len(rows) and place[rows[0]] >= 0:
+                kept = place[columns] >= 0
+                stacked[place[rows]] = len(widths) + np.arange(len(rows))
+                widths += [int(kept.sum())] * len(rows)
+                indices.append(np.tile(place[columns[kept]], len(rows)))
+                data.append((entries if kept.all() else entries[:, kept]).ravel())
+        arrays = (
+            np.concatenate(data),
+            np.concatenate(indices),
+            np.cumsum([0, *widths], dtype=np.int32),
+        )
+        return scipy.sparse.csr_array(arrays, (len(widths), len(chosen)))[stacked]
 
 
 def from_blocks(
@@ -116,18 +142,27 @@ class LocalRows:
             (own.data, places, own.indptr), (count, count + len(others))
         ), others
 
-    def project(self, matrix: scipy.sparse.csr_array) -> Strips:
-        """Q^T A Q."""
-        blocks = []
+    def project(self, matrix: scipy.sparse.csr_array, known: Strips | None = None) -> Strips:
+        """Q^T A Q. If A is symmetric, `known` may be that of the functions up to some number."""
+        size = 0 if known is None else known.size
+        old = {part: int(own.searchsorted(size)) for part, own in self.columns.items()}
+        new = {}
         for part, vectors in self.vectors.items():
-            if vectors.size == 0:
+            if vectors.shape[1] == old[part]:
                 continue
             strip, others = self.strip(matrix, part)
-            images = strip.T @ vectors
+            images = strip.T @ vectors[:, old[part] :]
             inside, outside = images[: len(vectors)], images[len(vectors) :]
-            entries, columns = [inside.T @ vectors], [self.columns[part]]
+            new[part, part] = inside.T @ vectors
             for other, rows in grouped(self.of_row[others]).items():
-                entries.append(outside[rows].T @ self.vectors[other][self._place[others[rows]]])
-                columns.append(self.columns[other])
-            blocks.append((self.columns[part], np.concatenate(columns), np.hstack(entries)))
-        return Strips(blocks, self.size)
+                new[part, other] = outside[rows].T @ self.vectors[other][self._place[others[rows]]]
+        earlier = {} if known is None else known.pairs
+        mirrored = {} if known is None else {pair[::-1]: rows.T for pair, rows in new.items()}
+        strips = Strips({*earlier, *mirrored, *new}, self.columns, self.size)
+        for (part, other), entries in earlier.items():
+            strips.pairs[part, other][: old[part], : old[other]] = entries
+        for (part, other), entries in mirrored.items():
+            strips.pairs[part, other][:, old[other] :] = entries
+        for (part, other), entries in new.items():
+            strips.pairs[part, other][old[part] :] = entries
+        return strips

@@ -1,0 +1,127 @@
+"""J + M / tau, and whether the factors of one such matrix can stand in for another's."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse
+
+from ..problem.forms.matrices import FineMatrix, Multiple
+from ..space.basis.basis import Basis
+from ..support.parallel import anywhere
+
+# Two matrices are near if nowhere one is more than this many times as stiff as the other.
+NEAR = 4
+# Below this share of its diagonal, an entry or a sum of entries is rounding.
+_ROUNDING = 1e-12
+
+_sums: WeakKeyDictionary[FineMatrix, np.ndarray] = WeakKeyDictionary()
+
+
+class Pencil(NamedTuple):
+    """J and M, as sums. `moves` says whether they are derivatives at some state."""
+
+    stiffness: list[Multiple]
+    mass: list[Multiple]
+    moves: bool = False
+
+    def at(self, tau: float) -> list[Multiple]:
+        """J + M / tau."""
+        return [*self.stiffness, *(Multiple(factor / tau, matrix) for factor, matrix in self.mass)]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether both are."""
+        return all(matrix.is_symmetric for _, matrix in self.at(1))
+
+
+class Softening(NamedTuple):
+    """At each local dof: how many times softer a diffusion has become, and its errors larger."""
+
+    of_diffusion: np.ndarray
+    of_errors: np.ndarray
+
+
+def as_one(terms: list[Multiple]) -> scipy.sparse.csr_array:
+    """This rank's share of a sum of matrices. The small ones are added up first."""
+    first, *others = (
+        matrix.whole() if factor == 1 else factor * matrix.whole()
+        for factor, matrix in sorted(terms, key=lambda t: t.of.entries.nnz)
+    )
+    return sum(others, first)
+
+
+def diagonal_and_sums(terms: list[Multiple]) -> np.ndarray:
+    """A matrix's diagonal and the sums of its columns, as two rows on the local dofs."""
+    total = np.zeros((2, terms[0].of.dofs.size))
+    for factor, matrix in terms:
+        if matrix not in _sums:
+            both = np.zeros((matrix.dofs.size, 2))
+            both[matrix.rows, 0] = matrix.entries.diagonal()
+            both[matrix.rows, 1] = np.ones(matrix.entries.shape[0]) @ matrix.entries
+            both = np.ascontiguousarray(matrix.dofs.summed(both).T)
+            _sums[matrix] = both if matrix.support is None else scipy.sparse.coo_array(both)
+        total += factor * _sums[matrix]
+    return total
+
+
+def are_near(old: Pencil, new: Pencil, tau: float, basis: Basis) -> bool:
+    """Whether they are, for the roughest function at each dof and for a block's smoothest."""
+    if old.at(tau) == new.at(tau):
+        return True
+    dofs = basis.parts.dofs
+    apart = _apart(*(_outline(diagonal_and_sums(p.at(tau)), basis) for p in (old, new)))
+    # A derivative differs from any other somewhere, such as where the flow stands still.
+    count = dofs.comm.allreduce(int(apart.any(axis=0)[: dofs.owned].sum()))
+    return count <= new.moves * dofs.total / 100
+
+
+def softening(old: Pencil, new: Pencil, tau: float, basis: Basis, known: dict) -> Softening | None:
+    """That from an old pencil to a new one, if only the diffusion of one field differs.
+
+    The flux of a solution with the old matrix balances the load, and of all such fluxes the true
+    one has the least complementary energy. So that solution's gradient, times the ratio of the old
+    conductance to the new, bounds the true one's in energy. `known` keeps the last such ratios.
+    """
+    dofs = basis.parts.dofs
+    is_plain = all(p.stiffness and p.is_symmetric and not p.moves for p in (old, new))
+    if dofs.V.value_shape or not is_plain:
+        return None
+    before, after = (diagonal_and_sums(p.at(tau)) for p in (old, new))
+    rounding = _ROUNDING * np.maximum(np.abs(before[0]), np.abs(after[0]))
+    if anywhere(dofs.comm, _apart(before[1] + rounding, after[1] + rounding).any()):
+        return None
+    if (pair := (*old.stiffness, None, *new.stiffness)) not in known:
+        known.clear()
+        known[pair] = _largest_ratios(as_one(old.stiffness), as_one(new.stiffness))
+    if anywhere(dofs.comm, known[pair] is None):
+        return None
+    # Where the storage outweighs the diffusion, a stiffer rock does not make errors smaller.
+    smooth = (_outline(before, basis)[1] + 1e-300) / (_outline(after, basis)[1] + 1e-300)
+    return Softening(known[pair], np.maximum(known[pair], smooth))
+
+
+def _largest_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.ndarray | None:
+    """In each row, that of an old entry to the new one. None if a link has come, gone or turned."""
+    if not (np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)):
+        both = old + 1j * new
+        old, new = both.real, both.imag
+    widths, largest = np.diff(old.indptr), np.zeros(old.shape[0])
+    is_link = [abs(m.data) > np.repeat(_ROUNDING * abs(m.diagonal()), widths) for m in (old, new)]
+    ratios = np.divide(old.data, new.data, out=np.zeros(old.nnz), where=is_link[1])
+    if not np.array_equal(*is_link) or ratios.min(initial=0) < 0:
+        return None
+    if old.nnz:
+        largest[widths > 0] = np.maximum.reduceat(ratios, old.indptr[:-1][widths > 0])
+    return np.where(largest > 0, largest, 1.0)
+
+
+def _outline(sums: np.ndarray, basis: Basis) -> np.ndarray:
+    """Diffusion hides a reaction on the diagonal, but not for a function as wide as a block."""
+    dofs = basis.parts.dofs
+    across = (dofs.total / (basis.parts.block.max() + 1)) ** (1 / dofs.V.mesh.topology.dim)
+    return np.abs([sums[0], sums[1] + sums[0] / across**2])
+
+
+def _apart(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    return (ours > NEAR * theirs) | (theirs > NEAR * ours)
