@@ -2,11 +2,11 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from ..support.errors import InputError
 from ..support.parallel import shared_errors
-from .inputs import Input, Snapshot, digest, values_of
+from .inputs import Input, Snapshot, core_of, digest, values_of
 from .problem import Problem
 
 # Data at a break are read this share of the way into the period that a step belongs to.
@@ -34,17 +34,20 @@ class Clock:
     def __init__(self, problem: Problem, start: float, breaks: Sequence[float] = ()) -> None:
         self.problem, self._start, self.breaks = problem, start, list(breaks)
         self.varying: list[Input] = []
-        self.version = 0
+        self.version, self._is_unsteady = 0, problem.is_unsteady
         self.moves_boundary = self._hold_boundary([] if problem.time is None else [problem.time])
         self._reading: float | None = None
         self._latest = -math.inf
         self._apply(self._inside(start, later=True))
         self._seen = Snapshot(problem)
         promise = problem.changing
-        self._promised = [] if promise is None else self._seen.functions(but=promise)
+        self._promised = self._seen.places([] if promise is None else self._seen.functions(promise))
+        # Places in the snapshot: of the inputs that may change, and of those that have not yet.
+        self._free = [n for n in range(len(self._seen.inputs)) if n not in self._promised]
+        self._steady = self._free
 
     def _hold_boundary(self, items: list[Input]) -> bool:
-        cores = {id(getattr(item, "_cpp_object", item)) for item in items}
+        cores = {id(core_of(item)) for item in items}
         return any(id(bc.g) in cores for bc in self.problem.bcs)
 
     def set(self, time: float, later: bool = False) -> None:
@@ -53,17 +56,20 @@ class Clock:
         Raises:
             Outdated: If `update` has changed an input for the first time.
         """
-        if not self.problem.is_unsteady or (time := self._inside(time, later)) == self._reading:
+        if not self._is_unsteady or (time := self._inside(time, later)) == self._reading:
             return
         self._apply(time)
-        if self.problem.update is not None and self.admit(self.changes(self.varying)):
+        if self._finds_news():
             raise Outdated
 
     def show(self, time: float) -> None:
         """Set the very time, for a caller who will look at the data."""
         self._apply(time)
-        if self.problem.update is not None:
-            self.admit(self.changes(self.varying))
+        self._finds_news()
+
+    def _finds_news(self) -> bool:
+        is_watched = self._steady and self.problem.update is not None
+        return bool(is_watched) and self.admit(self._seen.changed(self._steady))
 
     def forget(self) -> None:
         """Someone else has set the data, so the next `set` must set them again."""
@@ -102,9 +108,9 @@ class Clock:
             return time + _INSIDE * (after - time)
         return time - _INSIDE * (time - before)
 
-    def changes(self, ignored: Collection[Input] = ()) -> list[Input]:
+    def changes(self) -> list[Input]:
         """What has changed since it was last noted, among the inputs that are allowed to."""
-        return self._seen.changed([*ignored, *self._promised])
+        return self._seen.changed(self._free)
 
     def admit(self, changed: list[Input]) -> bool:
         """Count some inputs as varying. Returns whether any of them is new."""
@@ -115,6 +121,7 @@ class Clock:
         self.forget()
         known = {*map(id, self.varying)}
         self.varying += [item for item in changed if id(item) not in known]
+        self._steady = sorted({*self._steady} - {*self._seen.places(changed)})
         self.moves_boundary |= self._hold_boundary(changed)
         return len(self.varying) > len(known)
 
@@ -128,10 +135,7 @@ class Clock:
 
     def check_promise(self, time: float) -> None:
         """Refuse a change in a function that the problem's `changing` leaves out."""
-        if not self._promised:
-            return
-        trusted = {*map(id, self._promised)}
-        if self._seen.changed([item for item in self._seen.inputs if id(item) not in trusted]):
+        if self._seen.changed(self._promised):
             raise InputError(
                 f"By t = {time:.6g} a function has changed that the problem's `changing` does "
                 "not list, and the last steps have ignored that. Add it to the list, and run again."

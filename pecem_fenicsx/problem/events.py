@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import ufl
@@ -41,7 +42,7 @@ class Events:
             # Round times are where data jump, so the readings avoid them.
             shares = (np.arange(count + 1) + 0.0137) / (count + 0.03)
             self._times = timeline.start + shares * (timeline.end - timeline.start)
-            signals = np.array([self._read(time) for time in self._times.tolist()])
+            signals = _finite(np.array([self._read(time) for time in self._times.tolist()]))
         self._ranges = np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(axis=0) + 1e-300
         self._signals = signals / self._ranges
         listed = np.diff(timeline.breaks.searchsorted(self._times[::2])) > 0
@@ -52,16 +53,15 @@ class Events:
     def _read(self, time: float) -> np.ndarray:
         self._clock.show(time)
         signals = [self._signals_of(item) for item in self._inputs or ()]
-        read = np.concatenate([*signals, [evaluate() for evaluate in self._expressions]])
-        return np.nan_to_num(read, posinf=0, neginf=0)
+        return np.concatenate([*signals, [evaluate() for evaluate in self._expressions]])
 
     def _signals_of(self, item: Input) -> np.ndarray:
         """A few values as they are. Many give sums with uneven weights, which any move changes."""
         values, is_shared = values_of(item).ravel(), hasattr(item, "value")
         if is_shared and len(values) <= _SIGNALS:
-            return values.copy()
-        rows = np.pad(values, (0, -len(values) % _SIGNALS)).reshape(-1, _SIGNALS)
-        sums = (0.5 + uniform(np.arange(len(rows)))) @ rows
+            return values
+        rows = np.append(values, np.zeros(-len(values) % _SIGNALS)).reshape(-1, _SIGNALS)
+        sums = _uneven(len(rows)) @ rows
         return sums if is_shared else summed(self._clock.problem.comm, sums)
 
     def _jump_within(self, first: int) -> float | None:
@@ -77,18 +77,27 @@ class Events:
                 high, after = middle, between
             else:
                 low, before = middle, between
-            between = self._read(middle := (low + high) / 2) / self._ranges
+            between = _finite(self._read(middle := (low + high) / 2)) / self._ranges
         stops = self.timeline.stops
         nearest = float(stops[np.abs(stops - middle).argmin()])
         return nearest if abs(nearest - middle) < 1e-6 * np.diff(stops).min() else middle
 
     def are_seen(self, start: float, end: float) -> bool:
         """Whether the signals keep close to a straight line during a step."""
-        signals = self._signals[slice(*self._times.searchsorted([start, end]))]
+        signals = self._signals[self._times.searchsorted(start) : self._times.searchsorted(end)]
         if len(signals) < 3:
             return True
         line = np.linspace(signals[0], signals[-1], len(signals))
         return bool(np.abs(signals - line).max(initial=0) <= _HIDDEN)
+
+
+@lru_cache(maxsize=8)
+def _uneven(count: int) -> np.ndarray:
+    return 0.5 + uniform(np.arange(count))
+
+
+def _finite(signals: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(signals), signals, 0)
 
 
 def _expressions_in_time(clock: Clock) -> list[Callable[[], float]]:

@@ -65,7 +65,7 @@ def point_weights(V: fem.FunctionSpace, point: ArrayLike) -> tuple[np.ndarray, n
     """
     check_space(V)
     mesh = V.mesh
-    x = _coordinates(mesh, point)
+    x = coordinates(mesh, point)
     found = _cells_at(mesh, x)
     # The least centre picks the same cell on any number of ranks.
     centres = {cell: mesh.geometry.x[cell_nodes(mesh)[cell]].mean(axis=0) for cell in found}
@@ -106,7 +106,7 @@ def _text(x: np.ndarray) -> str:
     return f"({', '.join(f'{value:.12g}' for value in x)})"
 
 
-def _coordinates(mesh: Mesh, point: ArrayLike) -> np.ndarray:
+def coordinates(mesh: Mesh, point: ArrayLike) -> np.ndarray:
     """The point with three coordinates, if all ranks were given the same, valid one."""
     try:
         given = np.atleast_1d(np.asarray(point, float))

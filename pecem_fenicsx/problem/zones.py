@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
@@ -46,10 +46,16 @@ class _Numbers(np.ndarray):
 class ZoneField(fem.Function):
     """What `zone_field` returns.
 
+    Its cells are left unwritten until something takes hold of them: a form, an expression, or a
+    reader of `x`. That may look at them unseen, so they follow every change from then on.
+
     Attributes:
         labels: The zone of each local cell, or -1.
         numbers: The values, as a plain array. `fill_cells` must follow a write to it.
+        core: The compiled function, to be told from others but not to be read.
     """
+
+    _is_held = True
 
     def __init__(self, mesh: Mesh, labels: np.ndarray, count: int) -> None:
         cellwise = fem.functionspace(mesh, ("DG", 0))
@@ -58,7 +64,27 @@ class ZoneField(fem.Function):
         by_dof = np.empty(len(labels), np.intp)
         by_dof[cellwise.dofmap.list[:, 0]] = labels
         self._dofs = slice(None) if (by_dof >= 0).all() else np.flatnonzero(by_dof >= 0)
-        self._zones = by_dof[self._dofs]
+        self._zones, self._is_held = by_dof[self._dofs], False
+
+    def _hold(self) -> None:
+        if not self._is_held:
+            self._is_held = True
+            self.fill_cells()
+
+    @property
+    def _cpp_object(self) -> Any:
+        self._hold()
+        return self.core
+
+    @_cpp_object.setter
+    def _cpp_object(self, core: Any) -> None:
+        self.core = core
+
+    @property
+    def x(self) -> la.Vector:
+        """The values on the cells."""
+        self._hold()
+        return super().x
 
     @property
     def value(self) -> np.ndarray:
@@ -80,7 +106,7 @@ class ZoneField(fem.Function):
 
     def fill_cells(self) -> None:
         """Bring the DG0 values up to date, for whatever assembles them."""
-        if not np.array_equal(self.numbers, self._filled):
+        if self._is_held and not np.array_equal(self.numbers, self._filled):
             self._filled[:] = self.numbers
             self.x.array[self._dofs] = self.numbers.take(self._zones)
 

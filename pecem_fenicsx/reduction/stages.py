@@ -67,14 +67,7 @@ class Loads:
 
 def read_linear_terms(terms: FineTerms, times: np.ndarray) -> tuple[list[Summand], Loads]:
     """The exact terms at some times. Equal loads in a row are kept once."""
-    clock, operators, loads, rows = terms.equations.clock, [], list[np.ndarray](), []
-    for time in times.tolist():
-        clock.set(time)
-        operators.append(terms.operator_weights())
-        weights = terms.load_weights()
-        if not loads or not np.array_equal(weights, loads[-1]):
-            loads.append(weights)
-        rows.append(len(loads) - 1)
+    operators, loads, rows = terms.weights_at(times)
     summands: dict[FineMatrix, Summand] = {}
 
     def summand(matrix: FineMatrix) -> Summand:
@@ -84,9 +77,9 @@ def read_linear_terms(terms: FineTerms, times: np.ndarray) -> tuple[list[Summand
 
     if terms.equations.stores_linearly:
         summand(terms.mass.of).in_mass[:] += terms.mass.factor
-    for operator, weights in zip(terms.operators, np.transpose(operators), strict=True):
+    for operator, weights in zip(terms.operators, operators.T, strict=True):
         summand(operator.matrix).in_stiffness[:] += operator.factor * weights
-    return list(summands.values()), Loads(terms.loads, np.array(loads), np.array(rows))
+    return list(summands.values()), Loads(terms.loads, loads, rows)
 
 
 @dataclass

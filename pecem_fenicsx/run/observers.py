@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import groupby
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +15,7 @@ from ..problem.clock import Clock
 from ..problem.forms.assembly import JIT_OPTIONS
 from ..problem.forms.rewriting import derivative, is_linear_in
 from ..problem.inputs import digest, values_of
-from ..problem.points import point_functionals
+from ..problem.points import coordinates, point_functionals
 from ..schemes.base import State
 from ..support.errors import InputError
 from ..support.linalg import dot
@@ -24,12 +26,13 @@ from ..systems.system import Frame, System
 type Observed = Mapping[str, ufl.Form | fem.DirichletBC | ArrayLike]
 
 _COLUMNS = ("t", "energy", "speed")
+# To find a point takes a look at every cell, so the runs on one space share what they have found.
+_FUNCTIONALS: WeakKeyDictionary[Dofs, dict[bytes, scipy.sparse.csc_array]] = WeakKeyDictionary()
 
 
 class _Observer:
-    """One entry of `observe`. Its gradients are columns on the owned dofs."""
+    """An entry of `observe`, or a row of points. Its gradients are columns on the owned dofs."""
 
-    shape: tuple[int, ...] = ()
     is_linear = True
     _known: tuple[Frame, object, np.ndarray, np.ndarray | scipy.sparse.csr_array] | None = None
 
@@ -70,24 +73,24 @@ class _Observer:
         return known[2] + summed(system.comm, known[3] @ state.x)
 
 
-class _Point(_Observer):
-    """u at a point, with all its components."""
+class _Points(_Observer):
+    """u at some points, with all its components."""
 
-    def __init__(self, dofs: Dofs, point: ArrayLike) -> None:
+    def __init__(self, dofs: Dofs, points: list[ArrayLike]) -> None:
         super().__init__(dofs)
-        self.shape, self._functionals = tuple(dofs.V.value_shape), point_functionals(dofs.V, point)
+        known, columns = _FUNCTIONALS.setdefault(dofs, {}), []
+        for point in points:
+            if (key := coordinates(dofs.V.mesh, point).tobytes()) not in known:
+                functionals = point_functionals(dofs.V, point)
+                shares = np.zeros((dofs.size, len(functionals)))
+                for column, (own, weights) in zip(shares.T, functionals, strict=True):
+                    column[own] = weights
+                known[key] = self._as_columns(shares).tocsc()
+            columns.append(known[key])
+        self._gradients = scipy.sparse.hstack(columns, "csc").tocsr()
 
     def of_field(self, u: fem.Function) -> np.ndarray:
-        return summed(
-            self._dofs.comm, np.array([w @ u.x.array[own] for own, w in self._functionals])
-        )
-
-    @cached_property
-    def _gradients(self) -> scipy.sparse.csr_array:
-        shares = np.zeros((self._dofs.size, len(self._functionals)))
-        for column, (own, weights) in zip(shares.T, self._functionals, strict=True):
-            column[own] = weights
-        return self._as_columns(shares)
+        return summed(self._dofs.comm, u.x.array @ self._gradients)
 
     def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
         return self._gradients
@@ -205,8 +208,8 @@ class Observers:
     def __init__(self, observe: Observed | None, clock: Clock, dofs: Dofs, by_caller: bool) -> None:
         if not isinstance(observe, Mapping | None):
             raise InputError('observe must be a dict, such as {"well": (0.5, 0.5)}.')
-        self._dofs, self._observers = dofs, dict[str, _Observer]()
-        for name, what in (observe or {}).items():
+        entries = dict(observe or {})
+        for name, what in entries.items():
             if not isinstance(name, str) or name in _COLUMNS:
                 raise InputError(
                     f"The names in observe must be text other than {', '.join(_COLUMNS)}, "
@@ -214,36 +217,41 @@ class Observers:
                 )
             if isinstance(what, ufl.classes.Expr):
                 raise InputError(f"observe[{name!r}] must be a point or a form: multiply it by dx.")
-            if isinstance(what, ufl.Form):
-                self._observers[name] = _Integral(dofs, name, what, clock, by_caller)
-            elif isinstance(what, fem.DirichletBC):
-                self._observers[name] = _Flow(dofs, name, what, clock.problem.bcs)
-            else:
-                self._observers[name] = _Point(dofs, what)
-        self.names = list(self._observers)
-        self.traces = [each.trace for each in self._observers.values() if isinstance(each, _Flow)]
+        self._dofs, self.names, self._observers = dofs, list(entries), list[_Observer]()
+        self._shapes = [tuple(dofs.V.value_shape) * _is_point(what) for what in entries.values()]
+        for are_points, row in groupby(entries.items(), lambda entry: _is_point(entry[1])):
+            if are_points:
+                self._observers.append(_Points(dofs, [point for _, point in row]))
+                continue
+            self._observers += [
+                _Flow(dofs, name, what, clock.problem.bcs)
+                if isinstance(what, fem.DirichletBC)
+                else _Integral(dofs, name, what, clock, by_caller)
+                for name, what in row
+            ]
+        self.traces = [each.trace for each in self._observers if isinstance(each, _Flow)]
 
     def __call__(self, system: System, state: State) -> np.ndarray:
         """Their values at a state."""
-        return np.concatenate(
-            [np.zeros(0), *(each(system, state) for each in self._observers.values())]
-        )
+        return np.concatenate([np.zeros(0), *[each(system, state) for each in self._observers]])
 
     def of_field(self, u: fem.Function) -> np.ndarray:
         """Their values for any function, which tell them from other observations."""
-        return np.concatenate(
-            [np.zeros(0), *(each.of_field(u) for each in self._observers.values())]
-        )
+        return np.concatenate([np.zeros(0), *[each.of_field(u) for each in self._observers]])
 
     def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
         """How their values change with u at a state: a column for each, on the owned dofs."""
-        columns = (each.gradients(system, state) for each in self._observers.values())
+        columns = (each.gradients(system, state) for each in self._observers)
         return scipy.sparse.hstack([scipy.sparse.csr_array((self._dofs.size, 0)), *columns], "csr")
 
     def by_name(self, rows: list[np.ndarray]) -> dict[str, np.ndarray]:
         """Each one's values in some rows."""
         table, named = np.array(rows), {}
-        for name, each in self._observers.items():
-            own, table = np.hsplit(table, [int(np.prod(each.shape))])
-            named[name] = own.reshape(-1, *each.shape).copy()
+        for name, shape in zip(self.names, self._shapes, strict=True):
+            own, table = np.hsplit(table, [int(np.prod(shape))])
+            named[name] = own.reshape(-1, *shape).copy()
         return named
+
+
+def _is_point(what: object) -> bool:
+    return not isinstance(what, ufl.Form | fem.DirichletBC)

@@ -150,6 +150,8 @@ class Run:
     def next_window(self, until: float, is_due: Due = lambda *_: False) -> Checked:
         """Some steps towards a time, within the tolerance if any remedy gets them there."""
         attempts: list[Attempt] = []
+        # Between windows, a caller may have changed what `update` does.
+        self.full.terms.forget()
         while True:
             try:
                 window = self._step(until, is_due)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..support.linalg import Matrix
 from ..support.solvers import Options
@@ -121,6 +123,12 @@ class Context:
     implicit_reaction: bool = False
     above_limit: bool = False
     warned: set[str] = field(default_factory=set)
+
+    @cached_property
+    def has_step_options(self) -> bool:
+        """Whether the user has set any option for the solver of the steps, by either way."""
+        names = [*self.options.values, *PETSc.Options(self.options.prefix).getAll()]
+        return not all(name.startswith("global_") for name in names)
 
 
 class Integrator(Protocol):

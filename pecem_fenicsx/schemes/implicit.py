@@ -1,7 +1,9 @@
-"""The implicit part of a step, solved by SNES."""
+"""The implicit part of a step, solved by SNES or, if it is small and linear, at once."""
 
 import weakref
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -52,7 +54,8 @@ class ImplicitSolver:
     """Solves (gain(d) / dt + force(base + d) + known, v) = 0, for d and v among some unknowns.
 
     The gain is M d, or s(base + d) if the storage is not linear. The Jacobian's factors are kept
-    from step to step while the iteration converges well.
+    from step to step while the iteration converges well. A linear equation with a dense or diagonal
+    matrix costs far less than a call of SNES, so it has none unless the user has options for one.
     """
 
     def __init__(
@@ -64,7 +67,9 @@ class ImplicitSolver:
         self._linear = self._stores_linearly and system.equations.is_linear(parts)
         self._switches = self._linear and not system.equations.has_constant_jacobian(parts)
         self._is_fine = isinstance(system.space, FineSpace)
+        self._is_whole = bool(unknown.all())
         self._snes: PETSc.SNES = None
+        self._inverse: Callable[[np.ndarray], np.ndarray] | None = None
         self._stale, self._spare, self._strategy = False, 0, _STRATEGIES[0]
 
     def stage(
@@ -76,39 +81,40 @@ class ImplicitSolver:
     ) -> np.ndarray:
         """The increment from x to a `Stage`. With `earlier` (c, y), Z = s(x) + c (s(x) - s(y))."""
         system = self._system
-        system.clock.set(time)
-        boundary = system.boundary_step(x)
-        if self._stores_linearly:
-            lead = boundary if earlier is None else boundary - earlier[0] * (x - earlier[1])
-            known = system.mass @ lead if anywhere(system.comm, lead.any()) else lead
-        else:
-            known = -system.stored(x)
-            if earlier is not None:
-                known += earlier[0] * (known + system.stored(earlier[1]))
-        self._solve(x + boundary, known / self._dt, guess)
-        # The test of convergence has already paid for one more correction.
-        found = self._x.array_r if self._linear else self._x.array_r - self._correction.array_r
-        boundary[self._unknown] = found
-        return boundary
+        system.terms.go_to(time)
+        jump = system.boundary_jump(x)
+        known: np.ndarray | float = 0.0
+        if not self._stores_linearly:
+            stored = system.stored(x)
+            past = 0 if earlier is None else earlier[0] * (stored - system.stored(earlier[1]))
+            known = -(stored + past) / self._dt
+        elif earlier is not None:
+            lead = earlier[0] * (earlier[1] - x)
+            known = system.mass @ (lead if jump is None else jump + lead) / self._dt
+        elif jump is not None:
+            known = system.mass @ jump / self._dt
+        found = self._solve(x if jump is None else x + jump, known, guess)
+        if not self._linear:
+            # The test of convergence has already paid for one more correction.
+            found[self._unknown] -= self._correction.array_r
+        return found if jump is None else jump + found
 
     def with_force(
         self, base: np.ndarray, known: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """d, its gain, and the force at base + d."""
-        self._solve(base, known, guess)
+        found = self._solve(base, known, guess)
         # Some SNES types do not evaluate the residual at their result.
-        current = not self._linear and np.array_equal(
-            self._latest[0][self._unknown], self._x.array_r
-        )
+        current = not self._linear and np.array_equal(self._latest[0], found)
         stale = anywhere(self._system.comm, not current)
-        return self._evaluate(self._x.array_r) if stale else self._latest
+        return self._evaluate(found[self._unknown]) if stale else self._latest
 
     def damped(self, vector: np.ndarray) -> np.ndarray:
         """(M + dt J)^-1 M times a vector, with the factors at hand."""
-        if self._snes is None:
+        if self._snes is None and self._inverse is None:
             self._base = np.zeros(len(vector))
             self._create()
-        return self._response(self._used.capacity @ vector)
+        return self._response(self._used.capacity @ vector) / self._dt
 
     def damped_difference(self, *terms: tuple[float, np.ndarray]) -> np.ndarray:
         """(M + dt J)^-1 sum_i w_i s(x_i), for weights that add up to zero.
@@ -116,17 +122,28 @@ class ImplicitSolver:
         When boundary values jump, u jumps beside them too, however short the step; s(u) does not.
         """
         if self._stores_linearly:
-            return self.damped(np.sum([weight * x for weight, x in terms], axis=0))
+            return self.damped(reduce(add, [weight * x for weight, x in terms]))
         stored = self._system.stored
-        return self._response(np.sum([weight * stored(x) for weight, x in terms], axis=0))
+        return self._response(reduce(add, [weight * stored(x) for weight, x in terms])) / self._dt
 
     def _response(self, load: np.ndarray) -> np.ndarray:
+        if (inverse := self._inverse) is not None:
+            return inverse(load) if self._is_whole else self._spread(inverse(load[self._unknown]))
         self._load.array_w[:] = load[self._unknown]
         self._ksp.solve(self._load, self._correction)
-        return self._spread(self._correction.array_r / self._dt)
+        return self._spread(self._correction.array_r)
 
-    def _solve(self, base: np.ndarray, known: np.ndarray, guess: np.ndarray) -> None:
+    def _solve(self, base: np.ndarray, known: np.ndarray | float, guess: np.ndarray) -> np.ndarray:
         self._base, self._known = base, known
+        if self._snes is None and (self._inverse is None or self._has_switched(self._used)):
+            self._create()
+        if self._inverse is None:
+            self._iterate(guess)
+            return self._spread(self._x.array_r)
+        self._context.iterations += 1
+        return -self._response(self._system.force(base, self._parts) + known)
+
+    def _iterate(self, guess: np.ndarray) -> None:
         reasons = []
         for strategy in _STRATEGIES[: 1 if self._linear else None]:
             if self._snes is None:
@@ -137,7 +154,7 @@ class ImplicitSolver:
                 if self._linear or self._context.linearisations == known_before:
                     return
                 if self._goes_downhill():
-                    x = base + self._spread(self._x.array_r)
+                    x = self._base + self._spread(self._x.array_r)
                     return watch_storage(self._system, self._used.capacity, x, self._context)
                 self._stale = True
                 raise DivergenceError("Newton's method found a solution on another branch")
@@ -205,9 +222,13 @@ class ImplicitSolver:
 
     def _create(self) -> None:
         options, system = self._options, self._system
+        self._factor(self._base)
+        is_plain = self._linear and not self._context.has_step_options
+        self._inverse = self._jacobian.inverse() if is_plain else None
+        if self._inverse is not None:
+            return
         self._snes = snes = PETSc.SNES().create(system.comm)
         self._ksp = snes.getKSP()
-        self._factor(self._base)
         self._x, residual = self._jacobian.mat.createVecs()
         self._correction, self._load = residual.duplicate(), residual.duplicate()
         # PETSc holds its callbacks strongly, which would keep this solver for ever.
@@ -312,7 +333,8 @@ class ImplicitSolver:
         # An unknown that neither conducts nor stores is left where it is.
         if anywhere(system.comm, (idle := self._jacobian.diagonal() == 0).any()):
             self._jacobian.add_to_diagonal(1.0 * idle)
-        if any(self._options.get(name) for name in ("pc_type", "pc_factor_mat_solver_type")):
+        chosen = map(self._options.get, ("pc_type", "pc_factor_mat_solver_type"))
+        if context.has_step_options and any(chosen):
             self._jacobian = self._jacobian.as_sparse()
 
     def _update_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:

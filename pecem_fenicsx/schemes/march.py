@@ -70,7 +70,7 @@ def _add(
     system, window.split = window.system, split or window.split
     for state in states:
         if with_energy and system.equations.has_energy:
-            system.clock.set(state.time)
+            system.terms.go_to(state.time)
             if not math.isfinite(potential := system.energy(state.x)):
                 raise DivergenceError("The energy overflowed or became NaN")
             window.potentials.append(potential)

@@ -38,7 +38,7 @@ class Integrators:
     def __call__(self, scheme: Scheme, dt: float, state: State) -> Integrator:
         """The integrator for a step from this state."""
         for place, (kind, length, _) in enumerate(self._kept):
-            if abs(length - dt) <= 1e-9 * dt and kind == scheme:
+            if abs(length - dt) <= 1e-9 * dt and (kind is scheme or kind == scheme):
                 self._kept.insert(0, self._kept.pop(place))
                 return self._kept[0][2]
         del self._kept[self._room - 1 :]
@@ -153,6 +153,7 @@ class ChosenSteps:
     """
 
     measure: Measure
+    _scales: np.ndarray | None
 
     def __init__(
         self, timeline: Timeline, events: Events | None, tol: float, order: int, every_step: bool
@@ -166,7 +167,7 @@ class ChosenSteps:
 
     def begin(self, measure: Measure, peaks: np.ndarray) -> None:
         """Start a window, from a state up to which the sizes have reached these."""
-        self.measure, self.peaks = measure, peaks
+        self.measure, self.peaks, self._scales = measure, peaks, None
 
     def tighten(self, factor: float) -> bool:
         """Lower the threshold if it can be, and the longest step: a local error can be blind."""
@@ -192,7 +193,7 @@ class ChosenSteps:
         wish = min(opening, (last - first) / 2) if opens else wish
         wish = min(wish, (last - first) / 2 ** min(self._tightenings, 6))
         failure = DivergenceError("The steps that the tolerance asks for have shrunk to nothing")
-        while wish > (last - first) * 2.0**-_MOST_HALVINGS + 64 * np.spacing(state.time):
+        while wish > (last - first) * 2.0**-_MOST_HALVINGS + 64 * math.ulp(state.time):
             dt = self._rung(state, first, last, wish)
             time = last if state.time + dt * (1 + SLACK) >= last else state.time + dt
             if self._events is not None and not self._events.are_seen(state.time, time):
@@ -228,18 +229,22 @@ class ChosenSteps:
         """The local error over the threshold, less what decays before it is judged."""
         local = integrator.local_error(before, after)
         norms = self.measure.norms(local[None])[0]
-        peaks = np.maximum(self.peaks, self.measure.sizes(after.x[None])[0])
-        scales = self.measure.scales(peaks)
-        if not np.isfinite([*norms, *scales]).all():
+        peaks, scales = np.maximum(self.peaks, self.measure.sizes(after.x[None])[0]), self._scales
+        if scales is None or peaks.tobytes() != self.peaks.tobytes():
+            scales = self.measure.scales(peaks)
+        if not math.isfinite(sum(norms.tolist() + scales.tolist())):
             return 16.0
-        is_large = (norms > self.threshold * scales / 16).any()
-        if is_large and not self._every_step and stop > after.time:
+        errors = (norms / scales).tolist()
+        if max(errors) > self.threshold / 16 and not self._every_step and stop > after.time:
             # A step leaves 1 / (1 + rate length) of an error that decays at that rate.
-            left = self.measure.norms(integrator.damped(local)[None])[0] / (norms + 1e-300)
+            rates = norms / (self.measure.norms(integrator.damped(local)[None])[0] + 1e-300) - 1
             steps = (stop - after.time) / (after.share * after.dt)
-            norms = norms / np.clip(1 + (1 / (left + 1e-300) - 1) * steps, 1, _MOST_DAMPING)
-        error = float((norms / scales).max() / self.threshold)
+            errors = [
+                error / min(max(1 + rate * steps, 1), _MOST_DAMPING)
+                for error, rate in zip(errors, rates.tolist(), strict=True)
+            ]
+        error = max(errors) / self.threshold
         # A step that is far off says nothing of the solution's size.
         if error <= 1 or (not self._every_step and error * self.threshold < 0.3):
-            self.peaks = peaks
+            self.peaks, self._scales = peaks, scales
         return error

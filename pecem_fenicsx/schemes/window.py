@@ -43,8 +43,8 @@ class Window:
     def path(self) -> "Path":
         """All the stages."""
         stages = [stage for state in self.states for stage in state.stages]
-        times, lengths, reaches = np.transpose([stage[:3] for stage in stages])
-        xs = np.array([self.start.x, *(stage.x for stage in stages)])
+        *columns, states = zip(*stages, strict=True)
+        (times, lengths, reaches), xs = np.array(columns), np.array([self.start.x, *states])
         ends = np.cumsum([1 + len(state.inner) for state in self.states]) - 1
         return Path(self.start.time, times, lengths, reaches, xs, ends)
 

@@ -1,6 +1,6 @@
 """PETSc matrices that take and return NumPy arrays of this rank's entries."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from .parallel import anywhere, summed
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two distributed vectors."""
-    return float(x @ y) if comm.size == 1 else comm.allreduce(float(x @ y))
+    return float(x.dot(y)) if comm.size == 1 else comm.allreduce(float(x @ y))
 
 
 def row_dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -86,7 +86,28 @@ class Matrix:
         upper, lower = (scipy.linalg.blas.dsymv(1.0, array, probe, lower=side) for side in (0, 1))
         return array if (np.abs(upper - lower) <= 1e-12 * scale).all() else None
 
+    @cached_property
+    def only_diagonal(self) -> np.ndarray | None:
+        """The diagonal, if a sparse matrix on one process has no other entries."""
+        if self.is_dense or self.comm.size > 1 or self.entries > self.size:
+            return None
+        starts, columns, _ = self.mat.getValuesCSR()
+        rows = np.repeat(np.arange(self.size), np.diff(starts))
+        return self.diagonal() if np.array_equal(rows, columns) else None
+
+    def inverse(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """What solves with a regular matrix that is diagonal or dense, with no KSP to pay for."""
+        if (diagonal := self.only_diagonal) is not None:
+            return (1 / diagonal).__mul__ if diagonal.all() else None
+        if not (self.is_dense and self.size):
+            return None
+        factors, pivots, is_singular = scipy.linalg.lapack.dgetrf(self.array)
+        solve = scipy.linalg.lapack.dgetrs
+        return None if is_singular else lambda load: solve(factors, pivots, load)[0]
+
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        if (diagonal := self.only_diagonal) is not None:
+            return diagonal * x
         # Products are bound by memory traffic, and this one reads half the matrix.
         if self._symmetric_array is not None:
             return scipy.linalg.blas.dsymv(1.0, self._symmetric_array, x)
@@ -126,7 +147,7 @@ class Matrix:
         probe, product = self._work
         sizes = np.sqrt(np.abs(self.diagonal())) + 1e-150
         x = np.cos(np.arange(len(sizes)) ** 2.0) / sizes
-        expected = self @ x
+        expected, probe.array_w[:] = self @ x, x
         self.mat.multTranspose(probe, product)
         return not anywhere(self.comm, (np.abs(product.array_r - expected) > 1e-10 * sizes).any())
 
@@ -143,6 +164,8 @@ class Matrix:
         """The product with each row."""
         if self.is_dense:
             return vectors @ self.array.T
+        if self.only_diagonal is not None:
+            return vectors * self.only_diagonal
         if self.comm.size == 1 and len(vectors) > 1:
             return (
                 scipy.sparse.csr_array(self.mat.getValuesCSR()[::-1], self.mat.getSize())
@@ -164,13 +187,18 @@ class Matrix:
             self.mat.axpy(1.0, other.mat, structure.DIFFERENT_NONZERO_PATTERN)
         else:
             other.mat.copy(self.mat, structure.SAME_NONZERO_PATTERN)
-        vars(self).pop("_symmetric_array", None)
+        self._forget()
 
     def add_to_diagonal(self, values: np.ndarray) -> None:
         """In place."""
         self._work[0].array_w[:] = values
         self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self.mat.setDiagonal(self._work[0], PETSc.InsertMode.ADD_VALUES)
+        self._forget()
+
+    def _forget(self) -> None:
+        for name in ("only_diagonal", "_symmetric_array"):
+            vars(self).pop(name, None)
 
 
 def combine(terms: Iterable[tuple[float, Matrix]]) -> Matrix:

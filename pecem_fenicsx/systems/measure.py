@@ -113,6 +113,8 @@ class Measure:
         self._norms, self._matrices = norms, [project(matrix) for matrix in norms.matrices]
         self._comm, self._slowest = self._matrices[0].comm, norms.products.slowest
         self._start = start if anywhere(self._comm, start.any()) else None
+        diagonals = [matrix.only_diagonal for matrix in self._matrices]
+        self._diagonals = None if any(d is None for d in diagonals) else np.array(diagonals).T
         self._means = None
         if norms.levels[0].any():
             loads = [
@@ -122,9 +124,9 @@ class Measure:
             self._means = moments(np.transpose(loads))
 
     def _squares(self, vectors: np.ndarray) -> np.ndarray:
-        return np.transpose(
-            [row_dots(self._comm, vectors, m.rows(vectors)) for m in self._matrices]
-        )
+        if self._diagonals is not None:
+            return (vectors * vectors).dot(self._diagonals)
+        return np.array([row_dots(self._comm, vectors, m.rows(vectors)) for m in self._matrices]).T
 
     def norms(self, vectors: np.ndarray) -> np.ndarray:
         """Those [vector, norm] of each row."""
@@ -137,7 +139,7 @@ class Measure:
         if self._means is not None:
             level = self._norms.levels[0] * self._norms.is_l2
             squares = squares - 2 * summed(self._comm, states @ self._means) + level**2
-        return np.sqrt(np.abs(np.stack([squares, changes], axis=1)))
+        return np.sqrt(np.abs(np.array([squares, changes]).swapaxes(0, 1)))
 
     def scales(self, peaks: np.ndarray) -> np.ndarray:
         """The scales, from the largest sizes so far. None is so small that rounding would count."""

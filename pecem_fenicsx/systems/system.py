@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from ..problem.forms.matrices import FineMatrix
 from ..support.linalg import Matrix, combine, dot, multiple
+from ..support.parallel import anywhere
 from .terms import FineTerms
 
 
@@ -74,10 +75,25 @@ class Discretisation(Protocol):
     def rest_energy(self, x: np.ndarray) -> float: ...
 
 
+class _Sums:
+    """factor * matrix @ x + load, with the clock's version and the weights that they are for."""
+
+    version = -1
+    operators: np.ndarray | None = None
+    loads: np.ndarray | None = None
+    factor: float
+    matrix: Matrix | None
+    load: np.ndarray
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        product = np.zeros(len(x)) if self.matrix is None else self.matrix @ x
+        return product if self.factor == 1 else self.factor * product
+
+
 class System:
     """The mass, the forces and their Jacobians. `parts` is "f", "g" or "fg".
 
-    Forces are those at the time to which the clock is set.
+    Forces are those at the time last given to the clock, or to `FineTerms.go_to`.
 
     Attributes:
         mass: The matrix of the storage if that is linear, else of the L2 product.
@@ -91,69 +107,58 @@ class System:
             self._l2 = space.matrix(terms.plain_mass)
         self._matrices = [space.matrix(operator.matrix) for operator in terms.operators]
         self._sum_of_loads = space.loads(terms.loads)
-        self._version, self._weights = -1, (np.zeros(0), np.zeros(0))
-        self._stiffness: dict[str, tuple[bytes, float, Matrix | None]] = {}
-        self._loads: dict[str, tuple[object, np.ndarray]] = {}
+        self._sums: dict[str, _Sums] = {}
         self._boundary: np.ndarray | None = None
-
-    def _present(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the operators and of the loads."""
-        if self._version != self.clock.version:
-            self._weights = self.terms.operator_weights(), self.terms.load_weights()
-            self._version = self.clock.version
-        return self._weights
+        self._has_fixed = anywhere(self.comm, self.fixed.any())
 
     def operator_data(self) -> object:
         """What tells one Jacobian of a linear force from another."""
-        return self._present()[0].tobytes(), self.equations.rest_data()
+        return self.terms.operator_weights().tobytes(), self.equations.rest_data()
 
-    def _linear_terms(self, parts: str) -> tuple[float, Matrix | None]:
-        """Their sum, as a number and a matrix. It is made anew only when a weight changes."""
-        weights = self._present()[0]
-        if parts not in self._stiffness or self._stiffness[parts][0] != weights.tobytes():
-            pairs = zip(self.terms.operators, weights.tolist(), self._matrices, strict=True)
-            terms = [(w * op.factor, matrix) for op, w, matrix in pairs if op.part in parts]
-            total = terms[0] if len(terms) == 1 else (1.0, combine(terms) if terms else None)
-            self._stiffness[parts] = weights.tobytes(), total[0], total[1]
-        return self._stiffness[parts][1:]
+    def _present(self, parts: str) -> _Sums:
+        """The linear terms. Each sum is made anew only when its weights change."""
+        terms, known, version = self.terms, self._sums.get(parts), self.clock.version
+        if known is not None and known.version == version:
+            return known
+        operators, loads, _ = terms.weights()
+        known = self._sums[parts] = known or _Sums()
+        if known.operators is not operators:
+            pairs = zip(terms.operators, operators.tolist(), self._matrices, strict=True)
+            own = [(w * op.factor, matrix) for op, w, matrix in pairs if op.part in parts]
+            total = own[0] if len(own) == 1 else (1.0, combine(own) if own else None)
+            known.factor, known.matrix = total
+        if known.loads is not loads or self.equations.has_moving_loads:
+            known.load = self._load(loads, parts)
+        known.version, known.operators, known.loads = version, operators, loads
+        return known
 
-    def _load(self, parts: str) -> np.ndarray:
-        weights, moves = self._present()[1], self.equations.has_moving_loads
-        data = self.clock.version if moves else weights.tobytes()
-        if parts not in self._loads or self._loads[parts][0] != data:
-            own = (
-                weights
-                if parts == "fg"
-                else np.where(self.terms.in_g == (parts == "g"), weights, 0)
-            )
-            total = self._sum_of_loads(own)
-            for load in map(self.terms.moving_load, parts * moves):
-                total = total if load is None else total + self.space.frame.moments(load)
-            self._loads[parts] = data, total
-        return self._loads[parts][1]
-
-    def _linear_force(self, x: np.ndarray, parts: str) -> np.ndarray:
-        weight, matrix = self._linear_terms(parts)
-        return np.zeros(len(x)) if matrix is None else weight * (matrix @ x)
+    def _load(self, weights: np.ndarray, parts: str) -> np.ndarray:
+        if parts != "fg":
+            weights = np.where(self.terms.in_g == (parts == "g"), weights, 0)
+        total = self._sum_of_loads(weights)
+        for load in map(self.terms.moving_load, parts * self.equations.has_moving_loads):
+            total = total if load is None else total + self.space.frame.moments(load)
+        return total
 
     def force(self, x: np.ndarray, parts: str = "fg") -> np.ndarray:
         """The force at a state."""
-        force = self._linear_force(x, parts) + self._load(parts)
+        sums = self._present(parts)
+        force = sums.times(x) + sums.load
         rest = self.equations.rest_among(parts)
         return force + self.space.rest_force(x, rest) if rest else force
 
     def slope(self, x: np.ndarray, direction: np.ndarray, nudge: float, parts: str) -> np.ndarray:
         """About J(x) times a direction, by a difference over `nudge` times that."""
-        slope, force = self._linear_force(direction, parts), self.space.rest_force
+        slope, force = self._present(parts).times(direction), self.space.rest_force
         if rest := self.equations.rest_among(parts):
             slope += (force(x + nudge * direction, rest) - force(x, rest)) / nudge
         return slope
 
     def jacobian(self, x: np.ndarray, parts: str = "fg", kind: str = "newton") -> Matrix:
         """The derivative of the force; with kind "picard", alpha(u) in f is held fixed."""
-        rest = self.equations.rest_among(parts)
+        rest, sums = self.equations.rest_among(parts), self._present(parts)
         terms = (
-            self._linear_terms(parts),
+            (sums.factor, sums.matrix),
             (1.0, self.space.rest_jacobian(x, rest, kind) if rest else None),
         )
         return combine([(w, matrix) for w, matrix in terms if matrix] or [(0.0, self.mass)])
@@ -171,14 +176,23 @@ class System:
     def energy(self, x: np.ndarray) -> float:
         """F(u) + G(u)."""
         energy = self.space.rest_energy(x) if self.equations.nonlinear else 0.0
-        mean_force = self._linear_force(x, "fg") / 2 + self._load("fg")
+        sums = self._present("fg")
+        mean_force = sums.times(x) / 2 + sums.load
         return energy + self.terms.constant_energy() + dot(self.comm, mean_force, x)
 
-    def boundary_step(self, x: np.ndarray) -> np.ndarray:
-        """What takes a state to the present Dirichlet data."""
+    def boundary_jump(self, x: np.ndarray) -> np.ndarray | None:
+        """What takes a state to the present Dirichlet data; None if it has them."""
         if self._boundary is None or self.clock.moves_boundary:
             self._boundary = self.space.lifted(self.equations.boundary_data())
-        return (self._boundary - x) * self.fixed
+        if not self._has_fixed:
+            return None
+        jump = (self._boundary - x) * self.fixed
+        return jump if anywhere(self.comm, jump.any()) else None
+
+    def boundary_step(self, x: np.ndarray) -> np.ndarray:
+        """The same, as a vector in any case."""
+        jump = self.boundary_jump(x)
+        return np.zeros(len(x)) if jump is None else jump
 
     def norm(self, x: np.ndarray) -> float:
         """The L2 norm, weighted by the capacity if every field has one."""

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..problem.forms.assembly import LocalSpace
+from ..problem.forms.factors import inputs_in
 from ..problem.forms.matrices import Assembler, FineMatrix, Multiple, l2_product
 from ..problem.forms.splitting import Term
 from ..problem.inputs import digest, values_of
@@ -19,6 +20,9 @@ from ..support.keys import owned_cells
 from ..support.parallel import anywhere, require, summed
 from ..support.sharing import Dofs
 from .equations import Equations
+
+# The weights that are kept for times that come again have at most so many entries.
+_ENTRIES_KEPT = 2e7
 
 
 class Assembled:
@@ -63,6 +67,18 @@ class Operator(NamedTuple):
     matrix: FineMatrix
 
 
+class Weights(NamedTuple):
+    """The factors of the terms at one time. While some stay the same, so does their array.
+
+    Attributes:
+        offsets: Those of the energy's terms that do not depend on u, each on all its zones.
+    """
+
+    operators: np.ndarray
+    loads: np.ndarray
+    offsets: list[np.ndarray]
+
+
 class FineTerms:
     """f + g = sum_j a_j(t) A_j u + B b(t) + the rest. A term has an A_j or a column for each zone.
 
@@ -78,32 +94,84 @@ class FineTerms:
         self.assembler = Assembler(self.dofs, equations.u)
         self.mass = self._matrix(equations.mass.form)
         self.operators: list[Operator] = []
-        self._operator_zones, self._load_zones, columns, in_g = [], [], [], list[bool]()
+        operator_zones, load_zones, columns, in_g = [], [], [], list[bool]()
         for part, split in equations.parts.items():
             for term in split.operators:
                 by_zone = self._matrices(term)
                 self.operators += [Operator(part, *matrix) for matrix in by_zone.values()]
-                self._operator_zones.append((term, np.array(list(by_zone), int)))
+                operator_zones.append((term, np.array(list(by_zone), int)))
             for term in (term for term in split.loads if term.factor is not None):
                 zones, vectors = self._vectors(term)
-                self._load_zones.append((term, zones))
+                load_zones.append((term, zones))
                 columns.append(vectors)
                 in_g += [part == "g"] * len(zones)
         empty = scipy.sparse.csr_array((self.dofs.size, 0))
         self.loads, self.in_g = scipy.sparse.hstack([empty, *columns], "csr"), np.array(in_g, bool)
+        self._zones, self._clock = (operator_zones, load_zones), equations.clock
+        terms = [*equations.operators, *equations.loads, *equations.offsets]
+        factors = [term.factor for term in terms if term.factor is not None]
+        self._is_all_weights = equations.is_affine and len(factors) == len(terms)
+        inputs = dict.fromkeys(item for factor in factors for item in inputs_in(factor))
+        self._live, self._version = [values_of(item) for item in inputs], -1
+        self._data: list[bytes] | None = None
+        self._weights = self._latest = Weights(np.zeros(0), np.zeros(0), [])
+        self.forget()
 
     @cached_property
     def plain_mass(self) -> FineMatrix:
         """The matrix of the L2 product."""
         return self._matrix(l2_product(self.dofs.V)).of
 
+    def weights(self) -> Weights:
+        """Those of the present."""
+        if self._version == self._clock.version:
+            return self._weights
+        self._version = self._clock.version
+        if (data := [values.tobytes() for values in self._live]) != self._data:
+            operators, loads = map(_weights, self._zones, self._latest)
+            offsets = [term.weights() for term in self.equations.offsets if term.factor is not None]
+            self._data, self._latest = data, Weights(operators, loads, offsets)
+            self._room -= len(operators) + len(loads) + sum(map(len, offsets))
+        self._weights = self._latest
+        return self._weights
+
     def operator_weights(self) -> np.ndarray:
         """The present a_j."""
-        return _weights(self._operator_zones)
+        return self.weights().operators
 
     def load_weights(self) -> np.ndarray:
         """The present b."""
-        return _weights(self._load_zones)
+        return self.weights().loads
+
+    def go_to(self, time: float) -> None:
+        """Set the clock. If the weights are all that changes, it is set only once for each time."""
+        clock = self._clock
+        if not self._is_all_weights or clock.moves_boundary:
+            clock.set(time)
+        elif (known := self._read.get(time)) is not None:
+            # The problem's data stay behind, until someone who needs them sets the clock.
+            clock.forget()
+            self._weights, self._version = known, clock.version
+        else:
+            clock.set(time)
+            if self._room > 0:
+                self._read[time] = self.weights()
+
+    def forget(self) -> None:
+        """Read the data anew at times that have been read before."""
+        self._read, self._room = dict[float, Weights](), _ENTRIES_KEPT
+
+    def weights_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The a_j [time, j]; the b, of which equal ones in a row are kept once; each time's b."""
+        operators, loads, rows = [], list[np.ndarray](), []
+        for time in times.tolist():
+            self.go_to(time)
+            weights = self.weights()
+            operators.append(weights.operators)
+            if not loads or weights.loads is not loads[-1]:
+                loads.append(weights.loads)
+            rows.append(len(loads) - 1)
+        return np.array(operators), np.array(loads), np.array(rows)
 
     def moving_load(self, part: str) -> np.ndarray | None:
         """This rank's share of the loads whose very shape changes, if there are any."""
@@ -123,8 +191,8 @@ class FineTerms:
     def constant_energy(self) -> float:
         """The part of F + G that does not depend on u."""
         energy = 0.0
-        for term, zones, integrals in self._offsets:
-            energy += float(_weights([(term, zones)]) @ integrals)
+        for weights, (zones, integrals) in zip(self.weights().offsets, self._offsets, strict=True):
+            energy += float(weights[zones] @ integrals)
         for term in self.equations.offsets:
             if term.factor is None:
                 density = self.assembler.vector(self.equations.compiled(term.form))
@@ -132,9 +200,9 @@ class FineTerms:
         return energy
 
     @cached_property
-    def _offsets(self) -> list[tuple[Term, np.ndarray, np.ndarray]]:
-        found = ((t, *self._vectors(t)) for t in self.equations.offsets if t.factor is not None)
-        return [(t, zones, summed(self.dofs.comm, each.sum(axis=0))) for t, zones, each in found]
+    def _offsets(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        found = (self._vectors(term) for term in self.equations.offsets if term.factor is not None)
+        return [(zones, summed(self.dofs.comm, each.sum(axis=0))) for zones, each in found]
 
     def _matrix(self, form: ufl.Form) -> Multiple:
         def make() -> Multiple:
@@ -204,6 +272,6 @@ class FineTerms:
         return np.unique(np.concatenate(self.dofs.comm.allgather(np.unique(zones)))).astype(int)
 
 
-def _weights(terms: list[tuple[Term, np.ndarray]]) -> np.ndarray:
-    weights = [term.weights()[zones] for term, zones in terms]
-    return weights[0] if len(weights) == 1 else np.concatenate([np.zeros(0), *weights])
+def _weights(terms: list[tuple[Term, np.ndarray]], former: np.ndarray) -> np.ndarray:
+    weights = np.concatenate([np.zeros(0), *[term.weights()[zones] for term, zones in terms]])
+    return former if weights.tobytes() == former.tobytes() else weights

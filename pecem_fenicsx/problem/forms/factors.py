@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,12 @@ def zone_fields(node: Expr) -> list[ZoneField]:
     return sorted(found, key=lambda field: field.count())
 
 
+def inputs_in(node: Expr) -> list[Any]:
+    """The constants and zone fields in a uniform expression."""
+    leaves = traverse_unique_terminals(node)
+    return [leaf for leaf in leaves if isinstance(leaf, ZoneField | classes.Constant)]
+
+
 def evaluator(factor: Expr, labels: Iterable[np.ndarray] = ()) -> Callable[[], Any]:
     """A function that gives a uniform factor's present value, NaN and infinity as in a kernel.
 
@@ -73,8 +80,7 @@ def _closure(node: Expr, labels: dict[ZoneField, np.ndarray]) -> Callable[[], An
         return lambda: np.append(node.numbers, 0.0)[own]
     if isinstance(node, classes.Constant | classes.Indexed):
         constant, indices = node.ufl_operands or (node, ())
-        component = tuple(map(int, indices))
-        return lambda: constant.value.item(component)
+        return partial(constant.value.item, tuple(map(int, indices)))
     first, *others = (_closure(operand, labels) for operand in node.ufl_operands)
     function = _OPERATIONS[type(node)]
     if not others:
