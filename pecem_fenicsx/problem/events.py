@@ -1,5 +1,6 @@
 """A look at the data before steps are chosen, since a long step would not see a short event."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -41,12 +42,13 @@ class Events:
             count = 2 * int(np.clip(_VALUES_READ / (size + 1), _FEWEST_READINGS, _READINGS) // 2)
             # Round times are where data jump, so the readings avoid them.
             shares = (np.arange(count + 1) + 0.0137) / (count + 0.03)
-            self._times = timeline.start + shares * (timeline.end - timeline.start)
-            signals = _finite(np.array([self._read(time) for time in self._times.tolist()]))
+            self._times = (timeline.start + shares * (timeline.end - timeline.start)).tolist()
+            signals = _finite(np.array([self._read(time) for time in self._times]))
         self._ranges = np.ptp(signals, axis=0) + 1e-9 * np.abs(signals).max(axis=0) + 1e-300
         self._signals = signals / self._ranges
         listed = np.diff(timeline.breaks.searchsorted(self._times[::2])) > 0
-        found = [self._jump_within(first) for first in (2 * np.flatnonzero(~listed)).tolist()]
+        moves = np.diff(self._signals, axis=0).any(axis=1).reshape(-1, 2).any(axis=1)
+        found = map(self._jump_within, (2 * np.flatnonzero(moves & ~listed)).tolist())
         jumps = [time for time in found if time is not None]
         self.timeline = replace(timeline, breaks=np.union1d(timeline.breaks, jumps))
 
@@ -67,7 +69,7 @@ class Events:
     def _jump_within(self, first: int) -> float | None:
         """Bisect between three readings for as long as one half holds nearly all the change."""
         times, signals = self._times[first : first + 3], self._signals[first : first + 3]
-        (low, middle, high), (before, between, after) = times.tolist(), signals
+        (low, middle, high), (before, between, after) = times, signals
         while high - low > 1e-8 * (times[2] - times[0]) and low < middle < high:
             left, right = np.abs(between - before), np.abs(after - between)
             uneven = np.abs(left - right) - 0.8 * (left + right)
@@ -84,7 +86,7 @@ class Events:
 
     def are_seen(self, start: float, end: float) -> bool:
         """Whether the signals keep close to a straight line during a step."""
-        signals = self._signals[self._times.searchsorted(start) : self._times.searchsorted(end)]
+        signals = self._signals[bisect_left(self._times, start) : bisect_left(self._times, end)]
         if len(signals) < 3:
             return True
         line = np.linspace(signals[0], signals[-1], len(signals))

@@ -1,6 +1,7 @@
 """The times of a run: its ends, its breaks, what to save, and the steps if they are given."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -93,17 +94,21 @@ class Timeline:
         firm = np.union1d(ends, self._snapped(self.breaks, ends))
         return np.union1d(firm, self._snapped(self.saves if self.dt is None else self.marks, firm))
 
+    @cached_property
+    def _listed(self) -> list[float]:
+        return self.stops.tolist()
+
     def landing(self, time: float) -> float:
         """The stop that is the same as a time, if there is one, and else that time."""
         return float(self._snapped(np.array([time]), self.stops)[0])
 
     def segment(self, time: float) -> tuple[float, float]:
         """The stops around a step from this time. Past the end, the last segment repeats."""
-        stops = self.stops
+        stops = self._listed
         if time < stops[-1]:
-            place = int(stops.searchsorted(time, "right"))
-            return float(stops[place - 1]), float(stops[place])
-        length = float(stops[-1] - stops[-2])
+            place = bisect_right(stops, time)
+            return stops[place - 1], stops[place]
+        length = stops[-1] - stops[-2]
         first = self.end + math.floor((time - self.end) / length + 1e-9) * length
         return first, first + length
 

@@ -81,6 +81,15 @@ class ZoneField(fem.Function):
         self.core = core
 
     @property
+    def name(self) -> str:
+        """As a Function's. To ask for it takes no hold of the cells."""
+        return self.core.name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self.core.name = name
+
+    @property
     def x(self) -> la.Vector:
         """The values on the cells."""
         self._hold()

@@ -137,6 +137,7 @@ class _Integral(_Observer):
     def gradients(self, system: System, state: State) -> scipy.sparse.csr_array:
         if self._slope.empty():
             return scipy.sparse.csr_array((self._dofs.size, 1))
+        system.clock.set(state.time)
         if not self.is_linear:
             self._u.x.array[:] = system.space.frame.field(state.x).x.array
         return self._as_columns(

@@ -51,7 +51,7 @@ _STRATEGIES = (
 
 
 class ImplicitSolver:
-    """Solves (gain(d) / dt + force(base + d) + known, v) = 0, for d and v among some unknowns.
+    """Solves (gain(d) / dt + force(base + d) - known, v) = 0, for d and v among some unknowns.
 
     The gain is M d, or s(base + d) if the storage is not linear. The Jacobian's factors are kept
     from step to step while the iteration converges well. A linear equation with a dense or diagonal
@@ -73,26 +73,25 @@ class ImplicitSolver:
         self._stale, self._spare, self._strategy = False, 0, _STRATEGIES[0]
 
     def stage(
-        self,
-        time: float,
-        x: np.ndarray,
-        guess: np.ndarray,
-        earlier: tuple[float, np.ndarray] | None = None,
+        self, time: float, x: np.ndarray, slope: np.ndarray, share: float = 1.0, reach: float = 1.0
     ) -> np.ndarray:
-        """The increment from x to a `Stage`. With `earlier` (c, y), Z = s(x) + c (s(x) - s(y))."""
-        system = self._system
+        """The increment from x to a `Stage`, for which `share * slope` is a guess.
+
+        With a `reach` other than one, `slope` must be the increment that led to x.
+        """
+        system, behind = self._system, reach - 1
         system.terms.go_to(time)
         jump = system.boundary_jump(x)
         known: np.ndarray | float = 0.0
         if not self._stores_linearly:
             stored = system.stored(x)
-            past = 0 if earlier is None else earlier[0] * (stored - system.stored(earlier[1]))
-            known = -(stored + past) / self._dt
-        elif earlier is not None:
-            lead = earlier[0] * (earlier[1] - x)
-            known = system.mass @ (lead if jump is None else jump + lead) / self._dt
+            past = behind * (stored - system.stored(x - slope)) if behind else 0
+            known = (stored + past) / self._dt
         elif jump is not None:
-            known = system.mass @ jump / self._dt
+            known = system.mass @ (behind * slope - jump) / self._dt
+        elif behind:
+            known = system.mass @ (behind / self._dt * slope)
+        guess = slope if self._linear else share * slope
         found = self._solve(x if jump is None else x + jump, known, guess)
         if not self._linear:
             # The test of convergence has already paid for one more correction.
@@ -141,7 +140,7 @@ class ImplicitSolver:
             self._iterate(guess)
             return self._spread(self._x.array_r)
         self._context.iterations += 1
-        return -self._response(self._system.force(base, self._parts) + known)
+        return self._response(known - self._system.force(base, self._parts))
 
     def _iterate(self, guess: np.ndarray) -> None:
         reasons = []
@@ -174,7 +173,7 @@ class ImplicitSolver:
         """Whether d goes where the residual at its start pushes. Past a blow-up, roots do not."""
         increment = self._spread(self._x.array_r)
         _, gain, force = self._evaluate(np.zeros(len(self._x.array_r)))
-        pushed = (gain / self._dt + force + self._known) * self._unknown
+        pushed = (gain / self._dt + force - self._known) * self._unknown
         return (
             not self._system.equations.has_definite_mass
             or dot(self._system.comm, increment, pushed) <= _ROUNDING**2 * self._yardstick()
@@ -292,7 +291,7 @@ class ImplicitSolver:
         else:
             _, gain, force = self._latest = self._evaluate(x.array_r)
             total = gain / self._dt + force
-        residual.array_w[:] = (total + self._known)[self._unknown]
+        residual.array_w[:] = (total - self._known)[self._unknown]
 
     def _clip(self, x: PETSc.Vec, correction: PETSc.Vec) -> bool:
         """Where the storage is flat, as in dry soil, Newton's method would throw u far out."""

@@ -24,9 +24,15 @@ def march(
     """Step up to a time, until the window is full, or until a step fails."""
     # Chosen steps are all taken again by `halved`, whose states are the ones to be kept.
     window, is_kept = Window(steps.system, start), not isinstance(pace, ChosenSteps)
+    stops, foreseen = pace.timeline.stops, start.time
     try:
         with np.errstate(all="ignore"):
             while window.end.time < until and not (window.states and is_full(window)):
+                if window.end.time >= foreseen:
+                    # Steps land on these. The window may end soon, so few are read at first.
+                    coming = stops[(window.end.time < stops) & (stops < until)]
+                    steps.system.foresee(coming := coming[: len(window.states) + 1])
+                    foreseen = coming.max() if len(coming) else math.inf
                 scheme = scheme_now()
                 try:
                     states = pace.advance(steps, scheme, window.end, until)

@@ -81,7 +81,7 @@ class _Integrator:
         if anywhere(system.comm, first.any()):
             base, boundary_inertia = state.x + first, system.mass @ first
 
-        known = reaction + (second_inertia + boundary_inertia) / dt
+        known = -reaction - (second_inertia + boundary_inertia) / dt
         guess = state.predicted_increment(dt) if guess is None else guess
         solved, inertia, force = self._solver.with_force(base, known, guess)
         second = np.zeros(len(state.x))

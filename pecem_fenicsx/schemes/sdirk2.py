@@ -38,9 +38,9 @@ class _Integrator:
     def step(self, state: State, time: float, guess: np.ndarray | None = None) -> State:
         system, dt, middle = self._system, self._dt, time - (1 - _GAMMA) * self._dt
         guess = state.predicted_increment(dt) if guess is None else guess
-        first = self._solver.stage(middle, state.x, _GAMMA * guess)
+        first = self._solver.stage(middle, state.x, guess, _GAMMA)
         inner = Stage(middle, _GAMMA * dt, 1.0, state.x + first)
-        second = self._solver.stage(time, inner.x, _REACH * first, (_REACH - 1, state.x))
+        second = self._solver.stage(time, inner.x, first, _REACH, _REACH)
         increment = first + second
         motion = system.norm(increment) ** 2
         return State(inner.x + second, increment, time, dt, motion, None, (inner,), _GAMMA, _REACH)

@@ -1,6 +1,7 @@
 """A problem as systems see it: d s(u)/dt + f(u) + g(u) = 0, split and compiled."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -16,6 +17,25 @@ from ..problem.forms.rewriting import derivative, is_linear_in, picard_derivativ
 from ..problem.forms.splitting import SplitForce
 from ..problem.forms.tabulated import TabulatedForm
 from ..problem.inputs import Input, digest, values_of
+from ..problem.problem import Problem
+from ..support.parallel import anywhere
+
+type _Split = tuple[fem.Constant | None, dict[str, SplitForce]]
+
+_LATEST_SPLITS: WeakKeyDictionary[Problem, tuple[object, _Split]] = WeakKeyDictionary()
+
+
+def _split(problem: Problem, moving: list[Input], offset: float) -> _Split:
+    """The offset as a constant, and f and g in parts. Runs that would split alike do it once."""
+    mesh, varying = problem.V.mesh, {*map(id, moving)}
+    # The split looks at the shapes of the cells, and at whether steady constants may divide.
+    steady = [c for c in problem.inputs() if isinstance(c, fem.Constant) and id(c) not in varying]
+    key = varying, offset, digest(mesh.geometry.x), [values_of(c).tobytes() for c in steady]
+    if anywhere(problem.comm, _LATEST_SPLITS.get(problem, [None])[0] != key):
+        level = fem.Constant(mesh, offset) if offset else None
+        parts = {name: problem.split(name, moving, level) for name in "fg"}
+        _LATEST_SPLITS[problem] = key, (level, parts)
+    return _LATEST_SPLITS[problem][1]
 
 
 class Equations:
@@ -40,8 +60,7 @@ class Equations:
         self._moving = [item for item in clock.varying if id(item) in self._inputs] + (
             [] if problem.time is None else [problem.time]
         )
-        level = fem.Constant(self.V.mesh, offset) if offset else None
-        self.parts = {name: problem.split(name, self._moving, level) for name in "fg"}
+        level, self.parts = _split(problem, self._moving, offset)
         self.nonlinear = "".join(name for name in "fg" if self.parts[name].rest is not None)
         self.loads = [term for split in self.parts.values() for term in split.loads]
         self.operators = [term for split in self.parts.values() for term in split.operators]

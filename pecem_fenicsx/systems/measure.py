@@ -111,7 +111,8 @@ class Measure:
         start: np.ndarray,
     ) -> None:
         self._norms, self._matrices = norms, [project(matrix) for matrix in norms.matrices]
-        self._comm, self._slowest = self._matrices[0].comm, norms.products.slowest
+        self._comm, self._roots = self._matrices[0].comm, np.sqrt(norms.products.slowest)
+        self._least_l2 = _ROUNDING / 100 * norms.levels[1, norms.is_l2] + 1e-100
         self._start = start if anywhere(self._comm, start.any()) else None
         diagonals = [matrix.only_diagonal for matrix in self._matrices]
         self._diagonals = None if any(d is None for d in diagonals) else np.array(diagonals).T
@@ -143,21 +144,21 @@ class Measure:
 
     def scales(self, peaks: np.ndarray) -> np.ndarray:
         """The scales, from the largest sizes so far. None is so small that rounding would count."""
-        scales = np.clip(peaks[..., 1, :], _LEAST_CHANGE * peaks[..., 0, :], peaks[..., 0, :])
-        count, roots = len(self._slowest), np.sqrt(self._slowest)
-        energy, l2 = scales[..., :count], scales[..., count : 2 * count]
-        levels = _ROUNDING / 100 * self._norms.levels[1, count : 2 * count] + 1e-100
-        l2[:] = np.maximum(
-            l2,
-            np.maximum(
-                levels, _ROUNDING * energy.max(axis=-1, keepdims=True) / roots * (count > 1)
-            ),
+        sizes, changes = peaks[..., 0, :], peaks[..., 1, :]
+        scales = np.minimum(np.maximum(changes, _LEAST_CHANGE * sizes), sizes)
+        count, roots = len(self._roots), self._roots
+        energy, l2, whole = (
+            scales[..., :count],
+            scales[..., count : 2 * count],
+            scales[..., 2 * count :],
         )
+        np.maximum(l2, self._least_l2, out=l2)
+        if count > 1:
+            np.maximum(l2, _ROUNDING * energy.max(axis=-1, keepdims=True) / roots, out=l2)
         # A state may have no gradient at all.
-        energy[:] = np.maximum(energy, 1e-3 * roots * l2)
-        scales[..., 2 * count :] = np.maximum(
-            scales[..., 2 * count :], 1e-3 * energy.max(axis=-1, keepdims=True)
-        )
+        np.maximum(energy, 1e-3 * roots * l2, out=energy)
+        if whole.size:
+            np.maximum(whole, 1e-3 * energy.max(axis=-1, keepdims=True), out=whole)
         return scales
 
 

@@ -3,6 +3,7 @@
 Vectors are NumPy arrays of this rank's entries, and are never changed in place once made.
 """
 
+import weakref
 from collections.abc import Callable
 from typing import Protocol
 
@@ -63,7 +64,7 @@ class Discretisation(Protocol):
     def matrix(self, fine: FineMatrix) -> Matrix: ...
 
     def loads(self, fine: scipy.sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        """From the weights of some loads to their projected sum."""
+        """From the weights of some loads, or from each column of them, to their projected sum."""
 
     def lifted(self, data: np.ndarray) -> np.ndarray:
         """Coefficients with these values on the owned Dirichlet dofs, and zero where free."""
@@ -108,6 +109,9 @@ class System:
         self._matrices = [space.matrix(operator.matrix) for operator in terms.operators]
         self._sum_of_loads = space.loads(terms.loads)
         self._sums: dict[str, _Sums] = {}
+        # To project a raster of loads costs many stages, and the result is the smaller of the two.
+        self._has_raster = terms.loads.shape[1] > self.mass.size
+        self._projected: dict[int, np.ndarray] = {}
         self._boundary: np.ndarray | None = None
         self._has_fixed = anywhere(self.comm, self.fixed.any())
 
@@ -135,10 +139,27 @@ class System:
     def _load(self, weights: np.ndarray, parts: str) -> np.ndarray:
         if parts != "fg":
             weights = np.where(self.terms.in_g == (parts == "g"), weights, 0)
-        total = self._sum_of_loads(weights)
+        total = self._projected.get(id(weights))
+        if total is None:
+            total = self._keep(weights, self._sum_of_loads(weights))
         for load in map(self.terms.moving_load, parts * self.equations.has_moving_loads):
             total = total if load is None else total + self.space.frame.moments(load)
         return total
+
+    def _keep(self, weights: np.ndarray, load: np.ndarray) -> np.ndarray:
+        if self._has_raster:
+            self._projected[id(weights)] = load
+            weakref.finalize(weights, self._projected.pop, id(weights))
+        return load
+
+    def foresee(self, times: np.ndarray) -> None:
+        """Project the rasters of some coming times in one product, which is several times faster."""
+        coming = self.terms.kept_at(times) if self._has_raster else []
+        new = {id(w.loads): w.loads for w in coming if id(w.loads) not in self._projected}
+        if new:
+            loads = self._sum_of_loads(np.column_stack(list(new.values())))
+            for weights, load in zip(new.values(), loads.T, strict=True):
+                self._keep(weights, load.copy())
 
     def force(self, x: np.ndarray, parts: str = "fg") -> np.ndarray:
         """The force at a state."""

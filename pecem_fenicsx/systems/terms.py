@@ -1,6 +1,6 @@
 """The equations on the fine mesh, as fixed matrices and vectors times numbers that may vary."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,8 +21,8 @@ from ..support.parallel import anywhere, require, summed
 from ..support.sharing import Dofs
 from .equations import Equations
 
-# The weights that are kept for times that come again have at most so many entries.
-_ENTRIES_KEPT = 2e7
+# Weights are kept for the times and the data that come again in a window, up to this size.
+_BYTES_KEPT = 2.5e8
 
 
 class Assembled:
@@ -113,7 +113,7 @@ class FineTerms:
         self._is_all_weights = equations.is_affine and len(factors) == len(terms)
         inputs = dict.fromkeys(item for factor in factors for item in inputs_in(factor))
         self._live, self._version = [values_of(item) for item in inputs], -1
-        self._data: list[bytes] | None = None
+        self._data: tuple[bytes, ...] | None = None
         self._weights = self._latest = Weights(np.zeros(0), np.zeros(0), [])
         self.forget()
 
@@ -127,13 +127,19 @@ class FineTerms:
         if self._version == self._clock.version:
             return self._weights
         self._version = self._clock.version
-        if (data := [values.tobytes() for values in self._live]) != self._data:
-            operators, loads = map(_weights, self._zones, self._latest)
-            offsets = [term.weights() for term in self.equations.offsets if term.factor is not None]
-            self._data, self._latest = data, Weights(operators, loads, offsets)
-            self._room -= len(operators) + len(loads) + sum(map(len, offsets))
+        if (data := tuple([values.tobytes() for values in self._live])) != self._data:
+            self._data, self._latest = data, self._by_data.get(data) or self._evaluated(data)
         self._weights = self._latest
         return self._weights
+
+    def _evaluated(self, data: tuple[bytes, ...]) -> Weights:
+        operators, loads = map(_weights, self._zones, self._latest)
+        offsets = [term.weights() for term in self.equations.offsets if term.factor is not None]
+        weights = Weights(operators, loads, offsets)
+        self._room -= sum(map(len, data)) + sum(a.nbytes for a in (operators, loads, *offsets))
+        if self._room > 0:
+            self._by_data[data] = weights
+        return weights
 
     def operator_weights(self) -> np.ndarray:
         """The present a_j."""
@@ -143,23 +149,34 @@ class FineTerms:
         """The present b."""
         return self.weights().loads
 
+    @property
+    def _may_keep(self) -> bool:
+        return self._is_all_weights and not self._clock.moves_boundary and self._room > 0
+
     def go_to(self, time: float) -> None:
         """Set the clock. If the weights are all that changes, it is set only once for each time."""
         clock = self._clock
-        if not self._is_all_weights or clock.moves_boundary:
+        if (known := self._by_time.get(time)) is None or clock.moves_boundary:
             clock.set(time)
-        elif (known := self._read.get(time)) is not None:
+            if self._may_keep:
+                self._by_time[time] = self.weights()
+        else:
             # The problem's data stay behind, until someone who needs them sets the clock.
             clock.forget()
             self._weights, self._version = known, clock.version
-        else:
-            clock.set(time)
-            if self._room > 0:
-                self._read[time] = self.weights()
+
+    def kept_at(self, times: np.ndarray) -> Iterator[Weights]:
+        """The weights at some times, for as long as they can be kept."""
+        for time in times.tolist():
+            if self._may_keep:
+                self.go_to(time)
+                yield self.weights()
 
     def forget(self) -> None:
         """Read the data anew at times that have been read before."""
-        self._read, self._room = dict[float, Weights](), _ENTRIES_KEPT
+        self._by_time: dict[float, Weights] = {}
+        self._by_data: dict[tuple[bytes, ...], Weights] = {}
+        self._room = _BYTES_KEPT
 
     def weights_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The a_j [time, j]; the b, of which equal ones in a row are kept once; each time's b."""
@@ -273,5 +290,7 @@ class FineTerms:
 
 
 def _weights(terms: list[tuple[Term, np.ndarray]], former: np.ndarray) -> np.ndarray:
-    weights = np.concatenate([np.zeros(0), *[term.weights()[zones] for term, zones in terms]])
+    if not terms:
+        return former
+    weights = np.concatenate([term.weights()[zones] for term, zones in terms])
     return former if weights.tobytes() == former.tobytes() else weights

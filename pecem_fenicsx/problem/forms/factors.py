@@ -68,7 +68,11 @@ def evaluator(factor: Expr, labels: Iterable[np.ndarray] = ()) -> Callable[[], A
     With the labels of each of its `zone_fields` on some zones, it gives a value for each zone.
     """
     by_field = dict(zip(zone_fields(factor), labels, strict=True))
-    return np.errstate(all="ignore")(_closure(expand_indices(strip_variables(factor)), by_field))
+    factor = expand_indices(strip_variables(factor))
+    evaluate = _closure(factor, by_field)
+    # A single number gives no warning, and takes less time than to silence one.
+    is_plain = not factor.ufl_operands or isinstance(factor, classes.Indexed)
+    return evaluate if is_plain else np.errstate(all="ignore")(evaluate)
 
 
 def _closure(node: Expr, labels: dict[ZoneField, np.ndarray]) -> Callable[[], Any]:
