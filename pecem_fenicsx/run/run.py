@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 from ..reduction.estimate import PASS, Estimate, Position
 from ..reduction.full import FullModel
 from ..reduction.knowledge import Knowledge, take_leftovers
-from ..reduction.policy import Attempt, Remedy, aim_after, remedies
+from ..reduction.policy import Attempt, aim_after, remedies
 from ..reduction.reductor import Reductor
 from ..reduction.settings import Settings, Space
 from ..schemes.base import Context, Scheme, Split, State
@@ -21,7 +21,7 @@ from ..schemes.march import halved, march
 from ..schemes.stepping import ChosenSteps
 from ..schemes.window import Window
 from ..space.multiscale import MultiscaleSpace
-from ..support.errors import InputError, UnstableStepError
+from ..support.errors import InputError
 from ..support.linalg import count
 from ..support.progress import Progress
 from ..systems.measure import offset_of
@@ -30,16 +30,16 @@ from .judging import saved_steps, target_of
 from .observers import Observed, Observers
 from .pacing import add_time_error, pacing
 from .record import Entry, Record
+from .remedying import REPEATED, SHORT_WINDOW, applied, attempt_of, cure, go_fine
 
-# The steps in a first window, in a short one and in any, and the entries of all their states.
-_FIRST_WINDOW, _SHORT_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 128, 32, 4096, 1e7
+# The steps in a first window and in any, and the entries of all their states.
+_FIRST_WINDOW, _LONGEST_WINDOW, _ENTRIES_HELD = 128, 4096, 1e7
 # Past this many Jacobians in a window, keeping the split stable costs more than it saves.
 _DEAR_SPLIT = 8
 # Without control, sampling may move the solution by this much.
 _DRIFT = 8e-5
 # Functions that are said not to change are still looked at this often.
 _STEPS_OF_TRUST = 100
-_MOST_RESTARTS = 3
 
 # Says, given the number of a step and its time, whether a window must end there.
 type Due = Callable[[int, float], bool]
@@ -136,7 +136,7 @@ class Run:
         is_dear = switches or not (equations.is_affine or self.reductor is None)
         self.length = (learnt.length if learnt else _FIRST_WINDOW) if is_dear else _LONGEST_WINDOW
         if settings.every_step or not equations.is_separable:
-            self.length = _SHORT_WINDOW
+            self.length = SHORT_WINDOW
         # A budget must balance, and an operator that switches would make the split choose anew.
         self.splits = not (self.observers.traces or switches) and (learnt is None or learnt.splits)
         self.ended: Window | None = None
@@ -164,10 +164,10 @@ class Run:
                 ends_run = attempts and window.failure is not None and self.model is self.full
                 if ends_run and estimate.errors[:-1].max(initial=0) <= PASS * self.tol:
                     return checked
-                attempts.append(self._attempt(estimate))
+                attempts.append(attempt_of(estimate, self.tol))
                 for remedy in remedies(attempts, self.account.is_too_dear):
-                    if self._apply(remedy, window, estimate, aim):
-                        attempts = attempts if remedy in _REPEATED else []
+                    if applied(self, remedy, window, estimate, aim):
+                        attempts = attempts if remedy in REPEATED else []
                         break
                 else:
                     return checked
@@ -200,10 +200,10 @@ class Run:
             self.account.credit(window)
             if len(window.states) >= 0.75 * self.length:
                 self.length = min(4 * self.length, _LONGEST_WINDOW)
-            if window.failure is not None and not self._cure(window):
+            if window.failure is not None and not cure(self, window):
                 self.ended = window
-            elif self._may_step_fine and self.account.is_too_dear:
-                self._go_fine()
+            elif self.may_step_fine and self.account.is_too_dear:
+                go_fine(self)
 
     @property
     def model(self) -> Reductor | FullModel:
@@ -274,7 +274,8 @@ class Run:
         return settings.scheme if splits else settings.implicit_scheme
 
     @property
-    def _may_step_fine(self) -> bool:
+    def may_step_fine(self) -> bool:
+        """Whether fine steps could take the place of the present ones."""
         return (
             self.model is not self.full
             and self.settings.tol is not None
@@ -291,11 +292,11 @@ class Run:
             self.position = before = model.adopt(self.position)
             steps = model.project()
         # On a small space the fine one is the better cure for a failure than a cut step.
-        self.context.patience = 10 if self._may_step_fine else None
+        self.context.patience = 10 if self.may_step_fine else None
         if isinstance(pace, ChosenSteps):
             pace.begin(model.measure, before.peaks)
         else:
-            pace.cuts = not self._may_step_fine
+            pace.cuts = not self.may_step_fine
         most_stages = _ENTRIES_HELD * steps.system.comm.size / steps.system.mass.size
         if isinstance(model, Reductor) and not self.full.equations.is_separable:
             most_stages = min(most_stages, model.estimator.most_marks - 2)
@@ -306,7 +307,7 @@ class Run:
             if is_due(self.record.steps + taken, window.end.time):
                 return True
             if taken < length and taken * (1 + len(window.end.inner)) < max(most_stages, 2):
-                return self._may_step_fine and self.account.is_running_up
+                return self.may_step_fine and self.account.is_running_up
             # The last state is judged, and the moments after a jump ask most of a space.
             breaks = np.flatnonzero(
                 np.isin([state.time for state in window.states], self.timeline.breaks)
@@ -352,7 +353,7 @@ class Run:
                 self.record.watched(settings.every_step),
             )
             estimate, kept = replace(Estimate.clean(target), is_sure=False), window
-            if not (self._may_step_fine and self.account.cannot_pay):
+            if not (self.may_step_fine and self.account.cannot_pay):
                 estimate = model.estimate(window, target, before, aim)
         if settings.chooses_steps and (estimate.within(4 * self.tol) or not settings.may_lag_less):
             with self.watch.stage("steps"):
@@ -386,78 +387,15 @@ class Run:
         )
         return Checked(kept, np.transpose(stated), position, float(miss)), estimate
 
-    def _attempt(self, estimate: Estimate) -> Attempt:
-        errors = estimate.worst, np.max(estimate.in_time), estimate.inherited
-        worst, in_time, inherited = (float(error / self.tol) for error in errors)
-        return Attempt(worst, in_time, inherited, estimate.is_sure, estimate.is_hopeless)
-
-    def _apply(self, remedy: Remedy, window: Window, estimate: Estimate, aim: float) -> bool:
-        """Make a change, and say whether it could be made."""
-        model, pace, order = self.model, self.pace, self.settings.scheme.order
-        if remedy is Remedy.EXTEND_AND_STOP_SPLITTING:
-            if window.split is None or not self._may_step_fine:
-                return False
-            self.splits, remedy = False, Remedy.EXTEND
-        if remedy is Remedy.EXTEND and isinstance(model, Reductor):
-            with self.watch.stage("corrections"), np.errstate(all="ignore"):
-                self.position = model.extend(window, estimate, self.position, aim)
-        elif remedy is Remedy.STOP_SAMPLING and isinstance(model, Reductor) and model.is_sampled:
-            model.stop_sampling()
-        elif remedy is Remedy.SHORTEN_STEPS and isinstance(pace, ChosenSteps):
-            # The local error that chooses the steps is of second order, whatever the scheme's.
-            wanted = self.tol / 3 / np.max(estimate.in_time)
-            return pace.tighten(float(np.clip(wanted ** (2 / order), 1 / 30, 0.6)))
-        elif remedy is Remedy.SHORTEN_WINDOW and len(window.states) > 4:
-            self.length = max(len(window.states) // 4, 4)
-        elif remedy is Remedy.STEP_FINE and self._may_step_fine:
-            self._go_fine()
-        elif remedy is Remedy.RESTART_FINE and self._may_step_fine:
-            self._return_to_origin()
-            self._go_fine(for_good=True)
-        elif remedy is Remedy.RESTART_WITH_SHORTER_STEPS and isinstance(pace, ChosenSteps):
-            if self.record.steps == self.origin[1] or self.restarts == _MOST_RESTARTS:
-                return False
-            self.restarts += 1
-            self._return_to_origin()
-            pace.tighten(1 / 8)
-        else:
-            return False
-        return True
-
-    def _go_fine(self, for_good: bool = False) -> None:
-        assert self.reductor is not None
-        self.position = self.reductor.adopt(self.position, corrected=True)
-        self.account.go_fine(for_good)
-        self.length = _SHORT_WINDOW
-
-    def _cure(self, window: Window) -> bool:
-        """Change what may have made a step fail. Returns whether there was anything to change."""
-        if self._may_step_fine and not isinstance(window.failure, UnstableStepError):
-            self._go_fine()
-        elif isinstance(self.model, Reductor) and self.model.is_sampled:
-            self.model.stop_sampling()
-        else:
-            return False
-        return True
-
-    def _return_to_origin(self) -> None:
-        self.position, steps, saved = self.origin
-        self.rejected += self.record.steps - steps
-        self.record.rewind(steps, saved)
-
     def _catch_up(self, until: float) -> None:
         """Make the system anew for what the data have turned out to do, now and a little ahead."""
         ahead = min(until, self.time + self.length * (self.timeline.dt or math.inf))
         with self.watch.stage("set-up"):
             data = [self.full.equations.boundary_data()]
-            for time in np.linspace(self.time, ahead, _SHORT_WINDOW + 1)[1:].tolist():
+            for time in np.linspace(self.time, ahead, SHORT_WINDOW + 1)[1:].tolist():
                 self.clock.survey([time])
                 self.clock.set(time)
                 data += [self.full.equations.boundary_data()] * self.clock.moves_boundary
             self.full.renew()
             if self.reductor is not None:
                 self.reductor.renew(data)
-
-
-# After these, a window's next error says whether they have helped.
-_REPEATED = (Remedy.EXTEND, Remedy.EXTEND_AND_STOP_SPLITTING, Remedy.SHORTEN_STEPS)

@@ -153,7 +153,7 @@ class System:
         return load
 
     def foresee(self, times: np.ndarray) -> None:
-        """Project the rasters of some coming times in one product, which is several times faster."""
+        """Project the rasters of some coming times in one product, which is far faster."""
         coming = self.terms.kept_at(times) if self._has_raster else []
         new = {id(w.loads): w.loads for w in coming if id(w.loads) not in self._projected}
         if new:
