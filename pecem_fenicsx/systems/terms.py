@@ -133,7 +133,7 @@ class FineTerms:
         return self._weights
 
     def _evaluated(self, data: tuple[bytes, ...]) -> Weights:
-        operators, loads = map(_weights, self._zones, self._latest)
+        operators, loads = map(_weights, self._zones, self._latest[:2])
         offsets = [term.weights() for term in self.equations.offsets if term.factor is not None]
         weights = Weights(operators, loads, offsets)
         self._room -= sum(map(len, data)) + sum(a.nbytes for a in (operators, loads, *offsets))
