@@ -28,8 +28,8 @@ from .task import Task
 # Shares of the tolerance: the doubt to leave in the cure of a window that fails, the doubt that may
 # stand for an estimate, and an error that is too small to matter.
 _CURED, _TRUSTED, _NEGLIGIBLE = 0.4, 0.5, 1 / 16
-# A certificate's bound for new data is up to ten times what it was drawn for.
-_CURED_FOR_GOOD = _TRUSTED / 10
+# A certificate's bound for new data is seldom over five times what it was drawn for.
+_CURED_FOR_GOOD = _TRUSTED / 5
 # Where errors grow by more than this, those that matter are too small to be found.
 _MOST_GROWTH = 100
 # The fine residuals that a rank holds at once have at most so many entries.

@@ -79,7 +79,7 @@ class Greedy:
             while task.relinearise(found):
                 found = self._within_basis(task, found.directions, expected)
             directions = found.directions
-            levels = [self.local, self.fine] if directions.are_few else [self.fine]
+            levels = (self.local, self.fine) if directions.are_few else (self.fine,)
             sample = task.probes(levels, directions, found.trajectory, found.target)
             states = directions.expand(task.judged(found.trajectory)[task.spread].T)
             if last is not None:

@@ -19,12 +19,23 @@ from ..support.errors import PecemError
 from ..support.linalg import Matrix, combine
 from ..support.parallel import anywhere, summed
 from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defaults
-from .pencils import Pencil, Softening, are_near, as_one, softening
+from .pencils import (
+    NEAR,
+    Pencil,
+    Softening,
+    are_near,
+    as_one,
+    differ_in_diffusion,
+    link_ratios,
+    softening,
+)
 from .stages import Loads
 from .target import Target
 
 # The residual at which a Krylov method stops, where only a direction and a size are wanted.
 _ROUGH = 3e-2
+# Past this softening, its weights would amplify the rounding of a probe's energy.
+_SOFTEST = 1e4
 
 # From loads to solutions, one a column.
 type Solve = Callable[[np.ndarray], np.ndarray]
@@ -179,16 +190,25 @@ class FineLevel(Level):
 
     def __init__(self, basis: Basis, options: Options) -> None:
         super().__init__(basis)
-        self.options, self._dofs, self._ratios = options, basis.parts.dofs, dict[object, object]()
-        self._softened = set[Solve]()
+        self.options, self._dofs, self._softened = options, basis.parts.dofs, set[Solve]()
+        self._ratios: tuple[object, np.ndarray] = None, np.zeros(0)
 
     def _serving(self, kept: Solver, pencil: Pencil, may_soften: bool) -> Solver | None:
-        if may_soften and kept.pencil != pencil:
-            found = softening(kept.pencil, pencil, kept.tau, self.basis, self._ratios)
-            if found is not None:
-                self._softened.add(kept.solve)
-                return kept._replace(softening=found)
-        return super()._serving(kept, pencil, may_soften)
+        pair, comm = (kept.pencil.linear, pencil.linear), self._dofs.comm
+        if pair[0] == pair[1] or not all(pair):
+            return super()._serving(kept, pencil, may_soften)
+        softens = may_soften and differ_in_diffusion(kept.pencil, pencil, kept.tau)
+        if not (softens or super()._serving(kept, pencil, may_soften)):
+            return None
+        if self._ratios[0] != pair:
+            self._ratios = pair, link_ratios(*map(as_one, pair))
+        ratios = self._ratios[1]
+        if anywhere(comm, (ratios > (_SOFTEST if softens else NEAR)).any()):
+            return None
+        if not softens:
+            return kept
+        self._softened.add(kept.solve)
+        return kept._replace(softening=softening(kept.pencil, pencil, kept.tau, ratios, self.basis))
 
     def drop_softened(self) -> None:
         """Give up the factors that have stood in for another diffusion's."""

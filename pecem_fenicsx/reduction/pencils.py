@@ -1,5 +1,6 @@
 """J + M / tau, and whether the factors of one such matrix can stand in for another's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -19,15 +20,20 @@ _sums: WeakKeyDictionary[FineMatrix, np.ndarray] = WeakKeyDictionary()
 
 
 class Pencil(NamedTuple):
-    """J and M, as sums. `moves` says whether they are derivatives at some state."""
+    """J and M, as sums. `sampled` are the matrices in them that are derivatives at some state."""
 
     stiffness: list[Multiple]
     mass: list[Multiple]
-    moves: bool = False
+    sampled: tuple[FineMatrix, ...] = ()
 
     def at(self, tau: float) -> list[Multiple]:
         """J + M / tau."""
         return [*self.stiffness, *(Multiple(factor / tau, matrix) for factor, matrix in self.mass)]
+
+    @property
+    def linear(self) -> tuple[Multiple, ...]:
+        """The terms of J that are the same at every state."""
+        return tuple(term for term in self.stiffness if term.of not in self.sampled)
 
     @property
     def is_symmetric(self) -> bool:
@@ -42,7 +48,7 @@ class Softening(NamedTuple):
     of_errors: np.ndarray
 
 
-def as_one(terms: list[Multiple]) -> scipy.sparse.csr_array:
+def as_one(terms: Sequence[Multiple]) -> scipy.sparse.csr_array:
     """This rank's share of a sum of matrices. The small ones are added up first."""
     first, *others = (
         matrix.whole() if factor == 1 else factor * matrix.whole()
@@ -73,44 +79,44 @@ def are_near(old: Pencil, new: Pencil, tau: float, basis: Basis) -> bool:
     apart = _apart(*(_outline(diagonal_and_sums(p.at(tau)), basis) for p in (old, new)))
     # A derivative differs from any other somewhere, such as where the flow stands still.
     count = dofs.comm.allreduce(int(apart.any(axis=0)[: dofs.owned].sum()))
-    return count <= new.moves * dofs.total / 100
+    return count <= bool(new.sampled) * dofs.total / 100
 
 
-def softening(old: Pencil, new: Pencil, tau: float, basis: Basis, known: dict) -> Softening | None:
-    """That from an old pencil to a new one, if only the diffusion of one field differs.
+def differ_in_diffusion(old: Pencil, new: Pencil, tau: float) -> bool:
+    """Whether they are those of one field, and are near for a uniform function."""
+    dofs = new.at(tau)[0].of.dofs
+    if dofs.V.value_shape or not all(p.is_symmetric and not p.sampled for p in (old, new)):
+        return False
+    before, after = (diagonal_and_sums(p.at(tau)) for p in (old, new))
+    rounding = _ROUNDING * np.maximum(np.abs(before[0]), np.abs(after[0]))
+    return not anywhere(dofs.comm, _apart(before[1] + rounding, after[1] + rounding).any())
+
+
+def softening(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: Basis) -> Softening:
+    """That between two such pencils, given their `link_ratios`.
 
     The flux of a solution with the old matrix balances the load, and of all such fluxes the true
     one has the least complementary energy. So that solution's gradient, times the ratio of the old
-    conductance to the new, bounds the true one's in energy. `known` keeps the last such ratios.
+    conductance to the new, bounds the true one's in energy.
     """
-    dofs = basis.parts.dofs
-    is_plain = all(p.stiffness and p.is_symmetric and not p.moves for p in (old, new))
-    if dofs.V.value_shape or not is_plain:
-        return None
-    before, after = (diagonal_and_sums(p.at(tau)) for p in (old, new))
-    rounding = _ROUNDING * np.maximum(np.abs(before[0]), np.abs(after[0]))
-    if anywhere(dofs.comm, _apart(before[1] + rounding, after[1] + rounding).any()):
-        return None
-    if (pair := (*old.stiffness, None, *new.stiffness)) not in known:
-        known.clear()
-        known[pair] = _largest_ratios(as_one(old.stiffness), as_one(new.stiffness))
-    if anywhere(dofs.comm, known[pair] is None):
-        return None
     # Where the storage outweighs the diffusion, a stiffer rock does not make errors smaller.
-    smooth = (_outline(before, basis)[1] + 1e-300) / (_outline(after, basis)[1] + 1e-300)
-    return Softening(known[pair], np.maximum(known[pair], smooth))
+    before, after = (_outline(diagonal_and_sums(p.at(tau)), basis)[1] + 1e-300 for p in (old, new))
+    return Softening(ratios, np.maximum(ratios, before / after))
 
 
-def _largest_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.ndarray | None:
-    """In each row, that of an old entry to the new one. None if a link has come, gone or turned."""
+def link_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.ndarray:
+    """In each row, the largest ratio of an old entry to the new; infinite if it is gone or turned.
+
+    Unlike the diagonal, this shows a thin barrier, and a conductance that falls along one axis.
+    """
     if not (np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)):
         both = old + 1j * new
         old, new = both.real, both.imag
     widths, largest = np.diff(old.indptr), np.zeros(old.shape[0])
-    is_link = [abs(m.data) > np.repeat(_ROUNDING * abs(m.diagonal()), widths) for m in (old, new)]
-    ratios = np.divide(old.data, new.data, out=np.zeros(old.nnz), where=is_link[1])
-    if not np.array_equal(*is_link) or ratios.min(initial=0) < 0:
-        return None
+    is_link = abs(old.data) > np.repeat(_ROUNDING * abs(old.diagonal()), widths)
+    with np.errstate(divide="ignore"):
+        ratios = np.divide(old.data, new.data, out=np.zeros(old.nnz), where=is_link)
+    ratios[ratios < 0] = np.inf
     if old.nnz:
         largest[widths > 0] = np.maximum.reduceat(ratios, old.indptr[:-1][widths > 0])
     return np.where(largest > 0, largest, 1.0)

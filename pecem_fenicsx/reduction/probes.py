@@ -6,7 +6,7 @@ all. Probes for a ladder of tau give the size of the error, and the directions t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -91,7 +91,11 @@ class Probes:
         self.taus = np.geomspace(short, long, math.ceil(math.log(long / short, LADDER)) + 1)
 
     def __call__(
-        self, levels: list[Level], directions: Directions, trajectory: np.ndarray, target: Target
+        self,
+        levels: Sequence[Level],
+        directions: Directions,
+        trajectory: np.ndarray,
+        target: Target,
     ) -> Sample:
         """A few probes of each kind, measured on the scales of a target with the same steps.
 
@@ -104,7 +108,7 @@ class Probes:
         return Sample(draw, draws, len(self._judged) + 1, target)
 
     def _draw(
-        self, levels: list[Level], directions: Directions, trajectory: np.ndarray, target: Target,
+        self, levels: Sequence[Level], directions: Directions, trajectory: np.ndarray, target: Target,
         draws: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
         """So many probes of each kind on the last level, and the sum of their squared values."""
@@ -217,7 +221,7 @@ class Probes:
         mass = [Multiple(float(weights[0]), m) for m, weights, _ in stages.exact]
         mass += [Multiple(float(weights[1:][regime].mean()), m) for m, weights, _ in stages.sampled]
         stiffness, mass = ([t for t in terms if t.factor] for terms in (stiffness, mass))
-        return Pencil(stiffness, mass, bool(stages.sampled))
+        return Pencil(stiffness, mass, tuple(s.matrix for s in stages.sampled))
 
 
 def _measured(

@@ -78,7 +78,7 @@ class Basis(LocalRows):
     def projection(self, matrix: FineMatrix) -> Strips:
         """This rank's share of Q^T A Q."""
         version, strips = matrix.projected or (None, None)
-        if version is not self.version:
+        if strips is None or version is not self.version:
             grows = version in self._versions and matrix.is_symmetric
             strips = self.at(matrix.support).project(matrix.entries, strips if grows else None)
             matrix.projected = self.version, strips

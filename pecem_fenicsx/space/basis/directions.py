@@ -116,7 +116,7 @@ class Directions:
         return Matrix.from_rows(self.entries(fine), self.layout.comm)
 
     def entries(self, fine: FineMatrix) -> np.ndarray | scipy.sparse.csr_array:
-        """Its entries, while they are few. Only the new directions since the last call cost work."""
+        """Its entries, while they are few. Only directions added since the last call cost work."""
         known = self._projected.get(fine, np.zeros((0, 0)))
         if (old := known.shape[0]) < self.size:
             strips, C = self.basis.projection(fine), self.basis.padded(self.C)
