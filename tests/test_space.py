@@ -104,7 +104,9 @@ def test_partition_weight_is_the_sum_over_the_hats():
     space = pecem.build_space(square(), 1.0, blocks=(4, 2), weight="partition")
     weight = medium.spectral_weight(space.pieces, space.kappa, "partition")
     # Each of the four hats of an a x b box has energy (a / b + b / a) / 3.
-    assert medium.mass_matrix(space.pieces, weight).sum() == pytest.approx(8 * 4 * 2.5 / 3)
+    form = weight * ufl.TrialFunction(space.V) * ufl.TestFunction(space.V) * ufl.dx
+    (matrix,) = medium.broken_matrices(space.V, [form], space.pieces)
+    assert matrix.sum() == pytest.approx(8 * 4 * 2.5 / 3)
 
 
 @pytest.mark.parametrize("width", [1, 5, 40])

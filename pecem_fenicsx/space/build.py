@@ -17,7 +17,7 @@ from .basis.basis import LocalBasis
 from .basis.direct import by_skeleton, is_truncated
 from .basis.functions import Numbering
 from .basis.krylov import by_krylov
-from .blocks.medium import Medium, as_energy, block_forms, broken_matrices, stiffness_matrix
+from .blocks.medium import Medium, as_energy, block_forms, broken_matrices, energy_form
 from .blocks.owned import Block, OwnedBlocks
 from .blocks.pieces import Pieces
 from .costs import release_memory
@@ -90,11 +90,15 @@ def build_space(
 
         pieces, numbering, modes_found = cut.owned.pieces, found.numbering, found.modes
         truncated = plan.route != "krylov" and is_truncated(plan.layers, numbering.size)
-        stiffness = stiffness_matrix(pieces, kappa) if medium.floor else cut.stiffness
-        fingerprint, diagonal = kappa_fingerprint(pieces, stiffness), stiffness.diagonal()
-        del cut, found, stiffness
+        stiffness, mass = cut.stiffness, cut.mass
+        del cut, found
         with watch.stage("projection"):
-            products, fixed = Products.of(V, kappa), dirichlet_mask(V, conditions)
+            if medium.floor:
+                (stiffness,) = broken_matrices(V, [energy_form(V, kappa)], pieces)
+            fingerprint, diagonal = kappa_fingerprint(pieces, stiffness), stiffness.diagonal()
+            products = Products.on_pieces(pieces, kappa, stiffness, mass)
+            del stiffness, mass
+            fixed = dirichlet_mask(V, conditions)
             functions = joined(pieces, by_piece, numbering, products, diagonal, fixed, truncated)
     space = MultiscaleSpace(
         V, kappa, plan.options, truncated, truncation_error,
@@ -155,7 +159,7 @@ def _find_modes(owned: OwnedBlocks, plan: Plan, watch: Progress) -> _Found:
     rims = []
     if plan.route == "reduced":
         with watch.stage("edges"):
-            rims = find_rims(owned, request.petsc)
+            rims = find_rims(owned)
     blocks, values, modes = list(owned.blocks), [], []
     counts = np.zeros((2, plan.partition.count), int)
     with shared_errors(comm):

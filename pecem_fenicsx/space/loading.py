@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..problem.checks import as_conditions, check_space, dirichlet_mask
+from ..problem.forms.matrices import l2_product
 from ..support.archive import Archive
 from ..support.errors import StorageError
 from ..support.keys import cell_keys
@@ -15,7 +16,7 @@ from .basis.basis import Basis, LocalBasis
 from .basis.functions import Numbering
 from .basis.parts import Parts
 from .basis.storing import stored_blocks, stored_functions
-from .blocks.medium import as_energy, stiffness_matrix
+from .blocks.medium import as_energy, broken_matrices, energy_form
 from .blocks.partition import make_partition
 from .blocks.pieces import Pieces
 from .joining import as_functions, joined
@@ -59,7 +60,8 @@ def load_space(
         raise mismatch(difference)
     labels, _ = look_up(comm, *archive.table("cells"), keys)
     pieces = Pieces(V, make_partition(V.mesh, labels.astype(np.int64), renumber=False), keys)
-    fixed, stiffness = dirichlet_mask(V, conditions), stiffness_matrix(pieces, kappa)
+    fixed = dirichlet_mask(V, conditions)
+    stiffness, mass = broken_matrices(V, [energy_form(V, kappa), l2_product(V)], pieces)
     with np.errstate(all="ignore"):
         medium = kappa_fingerprint(pieces, stiffness)
     numbering = Numbering.from_counts(*np.array([header["first_modes"], header["second_modes"]]))
@@ -84,7 +86,7 @@ def load_space(
             for block in np.flatnonzero(pieces.partition.owners == comm.rank)
         ]
 
-    products, truncated = Products.of(V, kappa), header["truncated"]
+    products, truncated = Products.on_pieces(pieces, kappa, stiffness, mass), header["truncated"]
     with one_thread():
         if header["version"] == 1:
             local = [

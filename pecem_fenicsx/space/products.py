@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 import scipy.sparse
@@ -10,10 +11,12 @@ from dolfinx import fem
 from ..problem.fields import field_names, field_numbers
 from ..problem.forms.assembly import CompiledForm
 from ..problem.forms.matrices import Assembler, FineMatrix, l2_product
+from ..problem.forms.recipes import Recipe
 from ..problem.storage import NO_CAPACITY
 from ..support.parallel import anywhere, summed
 from ..support.sharing import Dofs
 from .blocks.medium import Energy, energy_form
+from .blocks.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +27,25 @@ class Products:
     mass: FineMatrix
 
     @classmethod
-    def of(cls, V: fem.FunctionSpace, kappa: Energy) -> "Products":
-        """Assemble them."""
-        assembler, forms = Assembler(Dofs(V)), (energy_form(V, kappa), l2_product(V))
-        return cls(*(assembler.matrix(CompiledForm(form, V.mesh)).compact() for form in forms))
+    def of(
+        cls, V: fem.FunctionSpace, kappa: Energy, *shares: scipy.sparse.csr_array | None
+    ) -> "Products":
+        """Assemble them, unless this rank's shares of them are given."""
+        assembler, forms, matrices = Assembler(Dofs(V)), (energy_form(V, kappa), l2_product(V)), []
+        for form, share in zip_longest(forms, shares):
+            if share is None:
+                share = assembler.matrix(CompiledForm(form, V.mesh)).entries
+            matrices.append(FineMatrix(assembler.dofs, share, None, Recipe.of(form, V)).compact())
+        return cls(*matrices)
+
+    @classmethod
+    def on_pieces(
+        cls, pieces: Pieces, kappa: Energy, *broken: scipy.sparse.csr_array
+    ) -> "Products":
+        """From their broken matrices, which hold only a part of a dS term."""
+        energy, mass = map(pieces.assembled, broken)
+        crosses = energy_form(pieces.V, kappa).integrals_by_type("interior_facet")
+        return cls.of(pieces.V, kappa, None if crosses else energy, mass)
 
     @property
     def dofs(self) -> Dofs:

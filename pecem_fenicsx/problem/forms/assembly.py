@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
 from dolfinx.mesh import EntityMap, Mesh
 
 from .measures import entities_of, on_submesh
@@ -174,7 +174,12 @@ class LocalSpace:
 
     def matrix(self, form: fem.Form) -> scipy.sparse.csr_array:
         """Assemble a bound bilinear form."""
-        assembled = fem.assemble_matrix(form)
-        rows = assembled.indptr[: self.size + 1].astype(np.int32)
-        entries = (assembled.data.copy(), assembled.indices.copy(), rows)
-        return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+        return leading_block(fem.assemble_matrix(form), self.size)
+
+
+def leading_block(matrix: la.MatrixCSR, size: int) -> scipy.sparse.csr_array:
+    """A copy of its first rows and columns. Its pattern also has room for other ranks' entries."""
+    whole = matrix.to_scipy(ghosted=True)
+    whole = (whole if whole.shape == (size, size) else whole.tocsr()[:size, :size]).tocsr()
+    arrays = whole.data.copy(), whole.indices.astype(np.int32), whole.indptr.astype(np.int32)
+    return scipy.sparse.csr_array(arrays, (size, size))

@@ -1,13 +1,15 @@
 """What the map from the reference cell has in common on all cells of a mesh."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
+from zlib import crc32
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ...support.parallel import summed
+from ...support.parallel import anywhere, summed
 
 _ROUNDING = 4e-15
 _CELLS_A_BATCH = 20_000
@@ -25,7 +27,18 @@ class CellMaps(NamedTuple):
     couples: np.ndarray
 
 
+_KNOWN: WeakKeyDictionary[Mesh, tuple[int, CellMaps]] = WeakKeyDictionary()
+
+
 def cell_maps(mesh: Mesh) -> CellMaps:
+    """Those of a mesh, which are kept until its nodes move. Collective."""
+    nodes = crc32(mesh.geometry.x.data)
+    if anywhere(mesh.comm, mesh not in _KNOWN or _KNOWN[mesh][0] != nodes):
+        _KNOWN[mesh] = nodes, _fitted(mesh)
+    return _KNOWN[mesh][1]
+
+
+def _fitted(mesh: Mesh) -> CellMaps:
     """Fit an affine map to each cell, and see which of its terms are above rounding."""
     nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
     linear, tdim = np.column_stack([np.ones(len(nodes)), nodes]), nodes.shape[1]

@@ -12,7 +12,8 @@ from dolfinx import fem
 from ...support.keys import uniform
 from ...support.parallel import anywhere, summed
 from ...support.sharing import Dofs
-from .assembly import CompiledForm
+from .assembly import CompiledForm, leading_block
+from .recipes import Recipe
 
 # The relative rounding of an entry. A small cell's size is a difference, and has lost some digits.
 _ROUNDING = 2e-12
@@ -25,12 +26,14 @@ class FineMatrix:
     Attributes:
         entries: Its rows and columns `support`, outside which it is zero.
         support: Ascending local dofs, or None for all.
+        recipe: That of its form, if other forms may well be multiples of it.
         projected: Its last projection on local functions, for whoever made that.
     """
 
     dofs: Dofs
     entries: scipy.sparse.csr_array
     support: np.ndarray | None = None
+    recipe: Recipe | None = field(default=None, repr=False)
     projected: Any = field(default=None, repr=False)
 
     @classmethod
@@ -118,6 +121,16 @@ class Multiple(NamedTuple):
     of: FineMatrix
 
 
+def as_multiple(form: ufl.Form, matrices: list[FineMatrix]) -> Multiple | None:
+    """A bilinear form's matrix, if the forms alone show it to be a multiple of one of these."""
+    recipe = Recipe.of(form, matrices[0].dofs.V) if matrices else Recipe({})
+    for known in matrices:
+        ratio = known.recipe and recipe.ratio_to(known.recipe)
+        if not anywhere(known.dofs.comm, ratio is None):
+            return Multiple(ratio, known)
+    return None
+
+
 class Assembler:
     """Assembles forms on this rank's cells, with `state` in the place of u."""
 
@@ -155,15 +168,7 @@ class Assembler:
         work = fem.create_matrix(bound) if crosses else self._on_cells
         work.data[:] = 0
         fem.assemble_matrix(work, bound)
-        entries = scipy.sparse.csr_array(work.to_scipy(ghosted=True))
-        # The pattern also has columns for what other ranks would add.
-        entries = entries[:size, :size] if entries.shape != (size, size) else entries
-        arrays = (
-            entries.data.copy(),
-            entries.indices.astype(np.int32),
-            entries.indptr.astype(np.int32),
-        )
-        return FineMatrix(self.dofs, scipy.sparse.csr_array(arrays, (size, size)))
+        return FineMatrix(self.dofs, leading_block(work, size))
 
 
 def l2_product(V: fem.FunctionSpace) -> ufl.Form:

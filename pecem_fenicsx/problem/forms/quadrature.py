@@ -32,7 +32,7 @@ _KEEP_POLYNOMIALS = (
 _PLAIN = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
-def measure_of(term: ufl.Integral) -> Hashable:
+def measure_of(term: ufl.Integral) -> tuple[Hashable, ...]:
     """What two integrals share if they run over the same entities with the same options."""
     tags = None if term.subdomain_id() == "everywhere" else id(term.subdomain_data())
     return term.integral_type(), term.subdomain_id(), tags, canonicalize_metadata(term.metadata())

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -15,8 +16,9 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...support.errors import InputError
+from .geometry import cell_maps
 from .powers import Powers
-from .quadrature import with_fixed_quadrature
+from .quadrature import with_fewest_points, with_fixed_quadrature
 from .vertices import check_point_terms
 
 
@@ -71,6 +73,16 @@ def simplified(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
     """`simplified_together` for a form that stands alone."""
     (result,) = simplified_together([form], u)
     return ufl.Form([]) if result is None else result
+
+
+def with_least_rules(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
+    """A bilinear form with the same matrix, on the fewest quadrature points. Collective."""
+    (fixed,), is_affine = (
+        with_fixed_quadrature([form], ufl.Coefficient(V)),
+        cell_maps(V.mesh).affine,
+    )
+    terms = (with_fewest_points(term, lambda: is_affine) for term in lowered(fixed).integrals())
+    return ufl.Form([part for parts in terms for part in parts])
 
 
 def for_fingerprint(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:

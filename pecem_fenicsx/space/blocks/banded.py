@@ -47,15 +47,19 @@ class Band(NamedTuple):
         width = int(depths.max(initial=0))
         return cls(order, width, depths[below], columns[below], matrix.data[below])
 
+    def stored(self) -> np.ndarray:
+        """As LAPACK takes it, with a row for each diagonal."""
+        stored = np.zeros((len(self.order), self.width + 1))
+        stored.put(self.columns * np.intp(self.width + 1) + self.depths, self.entries)
+        return stored.T
+
 
 class BandedCholesky:
     """P A P^T = L L^T for a sparse positive definite A, which may be empty."""
 
     def __init__(self, band: Band) -> None:
         self._order, self.size = band.order, len(band.order)
-        stored = np.zeros((band.width + 1, self.size), order="F")
-        stored[band.depths, band.columns] = band.entries
-        self._band, failed = lapack.dpbtrf(stored, lower=True, overwrite_ab=True)
+        self._band, failed = lapack.dpbtrf(band.stored(), lower=True, overwrite_ab=True)
         if failed:
             raise InputError(SINGULAR)
 

@@ -11,8 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from ...problem.checks import Coefficient, as_coefficient, check_positive, principal_values, sampled
-from ...problem.forms.assembly import CompiledForm
+from ...problem.forms.assembly import CompiledForm, LocalSpace
 from ...problem.forms.element_matrices import facet_shares
+from ...problem.forms.rewriting import with_least_rules
 from ...support.keys import bounding_box, owned_cells
 from ...support.parallel import summed
 from .bilinear import check_bilinear, conductivities
@@ -134,17 +135,24 @@ def broken_matrices(
 
     Their pattern is found once. Each side of an interior facet gets its share of a dS term.
     """
-    compiled, matrices = [CompiledForm(form, V.mesh) for form in forms], []
-    bound = [pieces.local.bind(form.within_cells or form, None, entity_map) for form in compiled]
-    work, shape = fem.create_matrix(bound[0]), (pieces.size, pieces.size)
+    compiled, matrices = [CompiledForm(with_least_rules(form, V), V.mesh) for form in forms], []
+    local, shape = (
+        LocalSpace(pieces.V, owned_cells(pieces.V.mesh), pieces.cell_dofs),
+        (pieces.size,) * 2,
+    )
+    bound = [local.bind(form.within_cells or form, None, entity_map) for form in compiled]
+    work = fem.create_matrix(bound[0])
+    pattern = work.indices.copy(), work.indptr[: pieces.size + 1].astype(np.int32)
     for form, within_cells in zip(compiled, bound, strict=True):
         work.data[:] = 0
         fem.assemble_matrix(work, within_cells)
-        rows = work.indptr[: pieces.size + 1].astype(np.int32)
-        matrix = scipy.sparse.csr_array((work.data.copy(), work.indices.copy(), rows), shape=shape)
+        matrix = scipy.sparse.csr_array((work.data, *pattern), shape=shape)
         if V.value_shape:
             # Most pairs of components are not coupled.
+            matrix = matrix.copy()
             matrix.eliminate_zeros()
+        else:
+            matrix.data = matrix.data.copy()
         if form.on_interior_facets is not None:
             cells, shares = facet_shares(V, form.on_interior_facets)
             if entity_map is not None:
@@ -158,16 +166,6 @@ def broken_matrices(
 
 def _mass_form(V: fem.FunctionSpace, weight: Coefficient) -> ufl.Form:
     return weight * ufl.dot(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-
-
-def stiffness_matrix(pieces: Pieces, kappa: Energy) -> scipy.sparse.csr_array:
-    """The broken matrix of a."""
-    return broken_matrices(pieces.V, [energy_form(pieces.V, kappa)], pieces)[0]
-
-
-def mass_matrix(pieces: Pieces, weight: Coefficient = 1) -> scipy.sparse.csr_array:
-    """The broken matrix of a weighted L2 product."""
-    return broken_matrices(pieces.V, [_mass_form(pieces.V, weight)], pieces)[0]
 
 
 def block_forms(pieces: Pieces, medium: Medium, weight: str) -> list[ufl.Form]:

@@ -16,11 +16,13 @@ from .pieces import Pieces, sweep_order
 
 
 def diagonal_block(matrix: scipy.sparse.csr_array, rows: slice) -> scipy.sparse.csr_array:
-    """One piece's block of a broken matrix."""
+    """One piece's block of a broken matrix, whose entries it shares."""
     pointers, size = matrix.indptr[rows.start : rows.stop + 1], rows.stop - rows.start
-    entries = slice(pointers[0], pointers[-1])
-    arrays = (matrix.data[entries], matrix.indices[entries] - rows.start, pointers - pointers[0])
-    return scipy.sparse.csr_array(arrays, shape=(size, size))
+    entries, block = slice(pointers[0], pointers[-1]), scipy.sparse.csr_array((size, size))
+    # The constructor would copy a view.
+    block.data, block.indices = matrix.data[entries], matrix.indices[entries] - rows.start
+    block.indptr = pointers - pointers[0]
+    return block
 
 
 def among(matrix: scipy.sparse.csr_array, dofs: np.ndarray) -> scipy.sparse.csr_array:

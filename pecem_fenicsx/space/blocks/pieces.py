@@ -10,10 +10,10 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem, la
 
 from ...problem.fields import component_numbers, dof_coordinates
-from ...problem.forms.assembly import LocalSpace
 from ...support.components import cell_dofs
 from ...support.keys import cell_keys, dof_keys, in_unit_box, on_lattice, owned_cells
 from ...support.parallel import exchange
@@ -49,16 +49,15 @@ class Pieces:
         self.rows: list[slice] = []
         dofs, place, start = [np.zeros(0, np.int32)], np.empty(len(points), np.int32), 0
         for first, last in pairwise([*starts, len(cells)]):
-            original = table[by_block[first:last]]
+            original = table.take(by_block[first:last], axis=0)
             own = _distinct(original.ravel())
-            dofs.append(own[sweep_order(keys_of_dofs[own], points[own])])
+            dofs.append(own[sweep_order(keys_of_dofs[own], points.take(own, axis=0))])
             self.rows.append(slice(start, start := start + len(own)))
             place[dofs[-1]] = np.arange(start - len(own), start)
-            self.cell_dofs[by_block[first:last]] = place[original]
+            self.cell_dofs[by_block[first:last]] = place.take(original)
         self.dofs = np.concatenate(dofs)
-        self.keys, self.points = keys_of_dofs[self.dofs], points[self.dofs]
+        self.keys, self.points = keys_of_dofs[self.dofs], points.take(self.dofs, axis=0)
         self.components = component_numbers(V)[self.dofs]
-        self.local = LocalSpace(V, cells, self.cell_dofs)
 
     @property
     def size(self) -> int:
@@ -72,6 +71,15 @@ class Pieces:
         total.x.scatter_reverse(la.InsertMode.add)
         total.x.scatter_forward()
         return total
+
+    def assembled(self, broken: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Add up the copies in a matrix. This rank's share, on the local dofs of V."""
+        size, ends = len(self.dof_keys), np.arange(self.size + 1, dtype=np.int32)
+        adding = scipy.sparse.csc_array((np.ones(self.size), self.dofs, ends), (size, self.size))
+        columns = broken.data, self.dofs.take(broken.indices), broken.indptr
+        matrix = adding.tocsr() @ scipy.sparse.csr_array(columns, (self.size, size))
+        matrix.sort_indices()
+        return matrix
 
     @cached_property
     def copies(self) -> np.ndarray:

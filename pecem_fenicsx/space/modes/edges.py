@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import eig_banded, eigvals_banded
 from scipy.sparse.csgraph import connected_components
 
 from ...support.keys import scramble, uniform
 from ...support.parallel import exchange, positions, shared_errors
-from ...support.solvers import Options
 from ..blocks.banded import Band, BandedCholesky
 from ..blocks.owned import Block, OwnedBlocks, among
-from .eigen import Pencil, canonical, lowest_eigenpairs, whole_clusters
+from .eigen import canonical, whole_clusters
 
 _SMOOTH_MODES = 2
 _MOST_CHANNELS = 40
@@ -39,11 +39,11 @@ class Rim(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """An edge as one block sees it: the links from its dofs to themselves, then to its ends."""
+    """An edge as one block sees it: its links are weights, and the keys of their two dofs."""
 
     keys: np.ndarray
     ends: np.ndarray
-    links: scipy.sparse.coo_array
+    links: tuple[np.ndarray, np.ndarray, np.ndarray]
     diagonal: np.ndarray
     points: np.ndarray
 
@@ -55,7 +55,7 @@ class _Edge(NamedTuple):
     modes: np.ndarray
 
 
-def find_rims(owned: OwnedBlocks, petsc: Options) -> list[Rim]:
+def find_rims(owned: OwnedBlocks) -> list[Rim]:
     """Those of each owned block. An edge is solved once, by one of its two blocks' owners."""
     comm, owners = owned.comm, owned.pieces.partition.owners
     parcels = (
@@ -67,7 +67,7 @@ def find_rims(owned: OwnedBlocks, petsc: Options) -> list[Rim]:
     for _, (_, name, side) in sorted(exchange(comm, parcels), key=lambda item: item[1][0]):
         sides.setdefault(name, []).append(side)
     with shared_errors(comm):
-        solved = {name: _solve(first, second, petsc) for name, (first, second) in sides.items()}
+        solved = {name: _solve(first, second) for name, (first, second) in sides.items()}
     replies = ((owners[b], (b, name, edge)) for name, edge in solved.items() for b in name[:2])
     edges: dict[int, list[_Edge]] = {block.index: [] for block in owned.blocks}
     for _, (index, _, edge) in sorted(exchange(comm, replies), key=lambda item: item[1][:2]):
@@ -80,58 +80,71 @@ def _sides(block: Block) -> list[tuple[_Name, _Side]]:
     stiffness, weighted = (abs(among(m, shared)) for m in (block.stiffness, block.masses[0]))
     diagonal, partners, fixed = stiffness.diagonal(), block.partners[shared], block.fixed[shared]
     # On stretched cells an entry of A may vanish. That of S does not, and is as large as kappa.
-    scale = scipy.sparse.diags_array(np.sqrt(diagonal / weighted.diagonal()))
-    links, sides = stiffness + scale @ weighted @ scale, []
+    scale = np.sqrt(diagonal / weighted.diagonal())
+    weighted.data *= np.repeat(scale, np.diff(weighted.indptr)) * scale[weighted.indices]
+    links, sides = (stiffness + weighted).tocoo(), []
     is_end, keys, components = fixed | (partners < 0), block.keys[shared], block.components[shared]
-    for other, component in np.unique(np.c_[partners, components][~is_end], axis=0).tolist():
-        ends = np.flatnonzero(is_end & (components == component))
-        dofs = np.flatnonzero(~is_end & (components == component) & (partners == other))
+    for other, component in sorted(
+        {*zip(partners[~is_end].tolist(), components[~is_end].tolist(), strict=True)}
+    ):
+        is_own = ~is_end & (components == component) & (partners == other)
+        dofs, ends = np.flatnonzero(is_own), np.flatnonzero(is_end & (components == component))
         if len(dofs) > _SMOOTH_MODES:
-            own = links[dofs][:, np.append(dofs, ends)].tocoo()
+            kept = is_own[links.row] & (links.row != links.col)
+            own = links.data[kept], keys[links.row[kept]], keys[links.col[kept]]
             name = (min(block.index, other), max(block.index, other), component)
             points = block.points[shared[np.append(dofs, ends)]]
             sides.append((name, _Side(keys[dofs], keys[ends], own, diagonal[dofs], points)))
     return sides
 
 
-def _solve(first: _Side, second: _Side, petsc: Options) -> _Edge:
+def _solve(first: _Side, second: _Side) -> _Edge:
     keys, ends, size = first.keys, np.intersect1d(first.ends, second.ends), len(first.keys)
-    nodes, diagonal, entries = np.append(keys, ends), np.zeros(size), []
+    nodes, diagonal = np.append(keys, ends), np.zeros(size)
     points = np.zeros((len(nodes), 3))
     for side in (first, second):
         place, known = positions(nodes, np.append(side.keys, side.ends))
-        kept = known[side.links.col] & (side.links.row != side.links.col)
-        entries.append((side.links.data[kept], *(place[c[kept]] for c in side.links.coords)))
         diagonal[place[:size]] += side.diagonal
         points[place[known]] = side.points[known]
-    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    weights, *pairs = map(np.concatenate, zip(first.links, second.links, strict=True))
+    (rows, _), (columns, known) = (positions(nodes, each) for each in pairs)
+    weights, rows, columns = weights[known], rows[known], columns[known]
     links = scipy.sparse.csr_array((weights, (rows, columns)), shape=(size, len(nodes)))
     inner, to_ends = links[:, :size], links[:, size:].toarray()
     degrees = np.bincount(rows, weights, size)
 
-    def solver(shift: np.ndarray) -> BandedCholesky:
-        return BandedCholesky(Band.of((scipy.sparse.diags_array(degrees + shift) - inner).tocsr()))
+    def laplacian(shift: np.ndarray | float) -> Band:
+        return Band.of(scipy.sparse.csr_array(scipy.sparse.diags_array(degrees + shift)) - inner)
 
-    def keep(shifted: np.ndarray) -> int:
-        channels = min(int((shifted - 1 < _CHANNEL_EIGENVALUE).sum()), _MOST_CHANNELS)
-        return whole_clusters(shifted, _SMOOTH_MODES + channels, size)
-
+    modes = _lowest_modes(laplacian(0), diagonal / size**2, uniform(keys))
     # A stretch that reaches no end has no load, and any shift will do for it.
     part = connected_components(inner, connection="strong")[1]
     loose = np.bincount(part, to_ends.sum(axis=1))[part] == 0
-    mass = scipy.sparse.diags_array(diagonal / size**2, format="csr")
-    pencil = Pencil(solver(mass.diagonal()).solve, mass, size)
-    modes = canonical(mass, uniform(keys), *lowest_eigenpairs(pencil, keep, petsc))
-    row, column = links.tocoo().coords
+    row, column = np.repeat(np.arange(size), np.diff(links.indptr)), links.indices
     real = links.data > 1e-13 * diagonal[row]
     bends = _bends(row[real], points[row[real]] - points[column[real]], size)
-    responses = solver(diagonal * loose).solve(np.hstack([to_ends, bends]))
-    modes /= abs(modes).max(axis=0)
+    responses = BandedCholesky(laplacian(diagonal * loose)).solve(np.hstack([to_ends, bends]))
     for zigzag in responses[:, len(ends) :].T:
         rest = zigzag - modes @ np.linalg.lstsq(modes, zigzag)[0]
         if abs(rest).max() > 1e-3 * abs(zigzag).max():
             modes = np.column_stack([modes, rest / abs(rest).max()])
     return _Edge(keys, ends, responses[:, : len(ends)], modes)
+
+
+def _lowest_modes(laplacian: Band, mass: np.ndarray, marker: np.ndarray) -> np.ndarray:
+    """The channels' and the smooth ones, of height one. With a diagonal mass, a band is enough."""
+    order, band = laplacian.order, laplacian.stored()
+    roots = np.sqrt(mass[order])
+    scaled = band / roots / [np.roll(roots, -depth) for depth in range(len(band))]
+    shifted = eigvals_banded(scaled, lower=True) + 1
+    channels = min(int((shifted - 1 < _CHANNEL_EIGENVALUE).sum()), _MOST_CHANNELS)
+    count = whole_clusters(shifted, _SMOOTH_MODES + channels, len(mass))
+    modes = np.empty((len(mass), count))
+    modes[order] = eig_banded(scaled, True, select="i", select_range=(0, count - 1))[1]
+    modes = canonical(
+        scipy.sparse.diags_array(mass), marker, shifted[:count], modes / np.sqrt(mass)[:, None]
+    )
+    return modes / abs(modes).max(axis=0)
 
 
 def _bends(rows: np.ndarray, steps: np.ndarray, size: int) -> np.ndarray:
