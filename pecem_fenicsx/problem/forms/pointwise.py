@@ -1,5 +1,6 @@
 """A scalar UFL expression as a list of NumPy operations, each on all points at once."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -81,7 +82,8 @@ class Program:
         self._variables, self._moving = set(variables), set(moving)
         self.inputs: list[Expr] = []
         self._places: dict[Expr, int] = {}
-        self._factored: dict[Expr, tuple[Expr, Expr]] = {}
+        self._factored: dict[Expr, tuple[Expr, list[Expr]]] = {}
+        self._ranks: dict[Expr, int] = {}
         steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         self._outputs = [self._place(self._regrouped(output), steps) for output in outputs]
         self.inputs.sort(key=lambda node: node not in self._variables)
@@ -101,24 +103,26 @@ class Program:
         if isinstance(node, classes.Condition):
             return node
         steady, moving = self._factors(node)
-        return steady * moving
+        return math.prod([*moving, steady], start=_ONE)
 
-    def _factors(self, node: Expr) -> tuple[Expr, Expr]:
+    def _factors(self, node: Expr) -> tuple[Expr, list[Expr]]:
+        """Its steady factor, and the others in one order, so that products share their starts."""
         if node not in self._factored:
-            if self._is_steady(node):
-                factors = node, _ONE
-            elif isinstance(node, classes.Product):
-                left, right = map(self._factors, node.ufl_operands)
-                factors = left[0] * right[0], left[1] * right[1]
-            elif type(node) in FUNCTIONS:
-                factors = (
-                    _ONE,
-                    node._ufl_expr_reconstruct_(*map(self._regrouped, node.ufl_operands)),
-                )
-            else:
-                factors = _ONE, node
-            self._factored[node] = factors
+            self._factored[node] = (node, []) if self._is_steady(node) else self._split(node)
         return self._factored[node]
+
+    def _split(self, node: Expr) -> tuple[Expr, list[Expr]]:
+        if isinstance(node, classes.Product | classes.Sum):
+            (a, left), (b, right) = map(self._factors, node.ufl_operands)
+            if isinstance(node, classes.Product):
+                return a * b, sorted(left + right, key=self._ranks.__getitem__)
+            # The product rule leaves the derivative of u u u u as four like terms.
+            if left == right and not isinstance(a + b, classes.Zero):
+                return a + b, left
+        if type(node) in FUNCTIONS:
+            node = node._ufl_expr_reconstruct_(*map(self._regrouped, node.ufl_operands))
+        self._ranks.setdefault(node, len(self._ranks))
+        return _ONE, [node]
 
     def _place(self, node: Expr, steps: list) -> int:
         """Where the node's value will stand, after adding the steps that put it there."""

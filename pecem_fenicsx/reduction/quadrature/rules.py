@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ...space.basis.directions import Directions
 from ...space.basis.parts import grouped
@@ -133,8 +134,20 @@ class Training:
     ) -> tuple[np.ndarray, float]:
         """The weights of a block's candidates, and their misfit."""
         tests = self._tests.basis.at(self._dofs[cells].ravel()).prolong(self._tests.C)
-        moments = tests.reshape(len(cells), forces.shape[1], -1).transpose(0, 2, 1) @ forces
-        columns = np.hstack([moments, energies[:, None]]).reshape(len(cells), -1).T
+        tests = tests.reshape(len(cells), forces.shape[1], -1)
+        # Hundreds of tests are only a few dozen functions on one block.
+        axes = _row_space((forces.sum(axis=2)[:, None] @ tests)[:, 0])
+        few = (tests.reshape(-1, len(axes)) @ axes).reshape(*tests.shape[:2], -1)
+        columns = np.hstack([few.mT @ forces, energies[:, None]]).reshape(len(cells), -1).T
         bias = 1 + 0.01 * uniform(self._pieces.cell_keys[cells] + np.uint64(1))
-        weights = sparse_weights(columns, total.ravel(), aim, bias)
-        return weights, float(np.linalg.norm(columns @ weights - total.ravel()))
+        weights = sparse_weights(columns, np.append(axes.T @ total[:-1], total[-1]), aim, bias)
+        own = np.flatnonzero(weights)
+        moments = np.tensordot(tests[own], weights[own, None, None] * forces[own], ((0, 1), (0, 1)))
+        return weights, float(np.linalg.norm(np.vstack([moments, weights @ energies]) - total))
+
+
+def _row_space(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span some rows, by pivoted Cholesky."""
+    unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-150)
+    _, pivots, rank, _ = lapack.dpstrf(unit @ unit.T)
+    return np.linalg.qr(unit[pivots[: max(rank, 1)] - 1].T)[0]
