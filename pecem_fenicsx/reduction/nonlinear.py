@@ -24,32 +24,36 @@ from .task import Correction
 # A linearisation is good if a better one would change the estimate by less than this share.
 _MISFIT = 0.3
 _MOST_NODES = 7
+# A pass over Q takes hardly longer for so many states than for one.
+_MARKS_A_BATCH = 16
 
 
 def residuals_at(
     terms: FineTerms, cells: CellSum, directions: Directions, path: Path, marks: np.ndarray
 ) -> np.ndarray:
     """This rank's share of (s(X_i) - Z_i) / length + f(X_i) + g(X_i), a column for each mark."""
-    equations, rates = terms.equations, path.rates(path.xs)
-    residuals = np.empty((terms.dofs.size, len(marks)), order="F")
-    for residual, mark in zip(residuals.T, marks.tolist(), strict=True):
+    equations, rates = terms.equations, path.rates(path.xs)[marks].T
+    residuals = np.zeros((terms.dofs.size, len(marks)))
+    for start in range(0, len(marks), _MARKS_A_BATCH):
+        own = slice(start, start + _MARKS_A_BATCH)
+        forces = directions.prolong(path.xs[marks[own] + 1].T).T.copy()
+        for values, mark in zip(forces, marks[own].tolist(), strict=True):
+            storing = 0.0 if equations.stores_linearly else _storing(cells, directions, path, mark)
+            equations.clock.set(float(path.times[mark]))
+            rest = cells.force(values, equations.nonlinear) if equations.nonlinear else 0.0
+            values[:] = terms.linear_force(values) + rest + storing
+        residuals[:, own] = forces.T
         if equations.stores_linearly:
-            values, rate = directions.prolong(
-                np.column_stack([path.xs[mark + 1], rates[mark]])
-            ).T.copy()
-            residual[:] = terms.mass.factor * (terms.mass.of @ rate)
-        else:
-            reach = path.reaches[mark]
-            states = directions.prolong(path.xs[mark - (reach != 1) : mark + 2][::-1].T).T.copy()
-            values, weights = states[0], np.array([1, -reach, reach - 1]) / path.lengths[mark]
-            residual[:] = sum(
-                w * cells.force(state, "s") for w, state in zip(weights, states, strict=False)
-            )
-        equations.clock.set(float(path.times[mark]))
-        residual += terms.linear_force(values)
-        if equations.nonlinear:
-            residual += cells.force(values, equations.nonlinear)
+            residuals[:, own] += terms.mass.of @ directions.prolong(terms.mass.factor * rates[:, own])
     return residuals
+
+
+def _storing(cells: CellSum, directions: Directions, path: Path, mark: int) -> np.ndarray | float:
+    """(s(X_i) - Z_i) / length."""
+    reach = path.reaches[mark]
+    states = directions.prolong(path.xs[mark - (reach != 1) : mark + 2][::-1].T).T.copy()
+    weights = np.array([1, -reach, reach - 1]) / path.lengths[mark]
+    return sum(w * cells.force(state, "s") for w, state in zip(weights, states, strict=False))
 
 
 def choose_marks(

@@ -120,4 +120,4 @@ def entities_of(term: ufl.Integral, mesh: Mesh) -> tuple[fem.IntegralType, np.nd
     width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
     entities = np.asarray(entities, np.int32).reshape(-1, width)
     # An interior facet is listed by its owner, whichever of its cells is a ghost there.
-    return kind, entities if width == 4 else entities[entities[:, 0] < len(cells)]
+    return kind, entities if width == 4 else entities.compress(entities[:, 0] < len(cells), axis=0)

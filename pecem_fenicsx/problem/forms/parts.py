@@ -16,6 +16,8 @@ from itertools import product
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms import expand_indices, strip_variables
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -60,7 +62,9 @@ class Splitter:
     def parts_of(self, integrand: Expr, by_zone: bool) -> Parts:
         """Those of an integrand. Unless `by_zone`, no factor may hold a zone field."""
         parts = self(integrand)
-        if by_zone or not any(factor is not None and zone_fields(factor) for _, factor in parts):
+        if by_zone:
+            return {kind: _without_units(kind[1], part) for kind, part in parts.items()}
+        if not any(factor is not None and zone_fields(factor) for _, factor in parts):
             return parts
         return {(NONLINEAR if _degree(parts) else 0, None): integrand}
 
@@ -224,6 +228,12 @@ def _components(constant: classes.Constant) -> Parts:
         (0, constant[index]): ufl.as_tensor(unit.tolist())
         for index, unit in zip(np.ndindex(shape), units, strict=True)
     }
+
+
+def _without_units(factor: Expr | None, part: Expr) -> Expr:
+    """With its unit tensors multiplied out, so that one well's term does not read all wells."""
+    has_units = factor is not None and has_type(factor, classes.Indexed)
+    return expand_indices(strip_variables(part)) if has_units else part
 
 
 def _collected(pairs: Iterable[tuple[Kind, Expr]]) -> Parts:

@@ -96,28 +96,28 @@ class Training:
             known = elements.vectors(self._anchor.values, "fg")
         for values, time, weight, energy_weight in self._samples:
             clock.set(time)
-            forces = weight * (elements.vectors(values, "fg") - known)
+            forces = elements.vectors(values, "fg")
+            forces -= known
+            forces *= weight
             energies = elements.vectors(values, "fg", "energy") if energy_weight else 0 * forces[:1]
             yield tuple(
-                np.nan_to_num(x, False, posinf=0, neginf=0)
+                x if np.isfinite(x.sum()) else np.nan_to_num(x, False, posinf=0, neginf=0)
                 for x in (forces, energy_weight * energies.sum(axis=0))
             )
 
     def _on_all_cells(self) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Each block's moments and energy [., sample], and each cell's merit as a candidate."""
         pieces, basis, blocks = self._pieces, self._tests.basis, self._pieces.partition.of_cell
-        compliance, merit = (1 / basis.weights)[self._dofs.T], np.zeros(len(blocks))
-        loads, by_block = np.empty((pieces.size, len(self._samples))), []
-        for load, (forces, energies) in zip(
-            loads.T, self._integrands(self._everywhere), strict=True
-        ):
+        compliance, merit = (1 / basis.weights).take(self._dofs.T), np.zeros(len(blocks))
+        broken, loads, by_block = pieces.cell_dofs.T.astype(np.intp, "C").ravel(), [], []
+        for forces, energies in self._integrands(self._everywhere):
             # Wells, walls and the tips of channels must be among the candidates.
             merit += np.einsum("ic,ic,ic->c", forces, forces, compliance)
-            load[:] = np.bincount(pieces.cell_dofs.T.ravel(), forces.ravel(), pieces.size)
+            loads.append(np.bincount(broken, forces.ravel(), pieces.size))
             by_block.append(np.bincount(blocks, energies, pieces.partition.count))
         totals = {}
         for block, rows in zip(pieces.blocks.tolist(), pieces.rows, strict=True):
-            moments = basis.at(pieces.dofs[rows]).restrict(loads[rows])
+            moments = basis.at(pieces.dofs[rows]).restrict(np.column_stack([x[rows] for x in loads]))
             reached = np.flatnonzero(moments.any(axis=1))
             totals[block] = np.vstack(
                 [self._tests.C[reached].T @ moments[reached], np.transpose(by_block)[block]]
