@@ -44,7 +44,9 @@ def residuals_at(
             values[:] = terms.linear_force(values) + rest + storing
         residuals[:, own] = forces.T
         if equations.stores_linearly:
-            residuals[:, own] += terms.mass.of @ directions.prolong(terms.mass.factor * rates[:, own])
+            residuals[:, own] += terms.mass.of @ directions.prolong(
+                terms.mass.factor * rates[:, own]
+            )
     return residuals
 
 

@@ -57,8 +57,9 @@ def on_parts(
 ) -> Iterator[tuple[int, LocalBasis]]:
     """Each of this rank's parts, with its rows of the functions on its block's piece."""
     parts = basis.parts
-    for block, rows in zip(pieces.blocks.tolist(), pieces.rows, strict=True):
-        local, dofs = by_piece.pop(0), pieces.dofs[rows]
+    for block, own in zip(pieces.blocks.tolist(), pieces.rows, strict=True):
+        local, dofs = by_piece.pop(0), pieces.dofs[own]
         for part, places in grouped(parts.of_dof[dofs]).items():
             if parts.block[part] == block and parts.rank[part] == parts.comm.rank:
-                yield part, local._replace(vectors=local.vectors[places[np.argsort(dofs[places])]])
+                rows = places[np.argsort(dofs[places])]
+                yield part, local._replace(vectors=local.vectors.take(rows, axis=0))

@@ -22,7 +22,7 @@ from ..support.parallel import warn
 from ..support.solvers import Options
 from . import costs
 from .basis import direct
-from .blocks.defaults import default_labels
+from .blocks.defaults import default_partition
 from .blocks.medium import WEIGHTS, Medium
 from .blocks.partition import Partition, cell_labels, make_partition, owned_in_place
 from .modes.auxiliary import Request
@@ -144,8 +144,7 @@ def _partition(
     asked = sum(n for n in (wishes.modes, wishes.extra_modes) if n != "auto")
     degrees = [component.element.degree for component in components(V)]
     wanted = _block_count(mesh.topology.dim, dofs if rough else dofs // len(degrees), rough)
-    labels = default_labels(medium, min(degrees), min(wanted, dofs // (8 * asked + 1)))
-    partition = make_partition(mesh, labels)
+    partition = default_partition(medium, min(degrees), min(wanted, dofs // (8 * asked + 1)))
     # On the rough routes, a block's matrices cost more to send than all that is made of them.
     return owned_in_place(mesh.comm, partition) if rough else partition
 

@@ -101,7 +101,9 @@ class CompiledForm:
         domains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
         for number, (kind, entities) in enumerate(self._domains):
             kept = entities if entity_map is None else on_submesh(entities, entity_map)
-            kept = kept if chosen is None else kept.compress(chosen[kept[:, ::2]].all(axis=1), axis=0)
+            kept = (
+                kept if chosen is None else kept.compress(chosen[kept[:, ::2]].all(axis=1), axis=0)
+            )
             domains.setdefault(kind, []).append((number, kept.ravel()))
         coefficients = {c: c for c in self._form.coefficients()} | (substitutes or {})
         constants = {c: c for c in self._form.constants()}

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from ufl import classes
 from ufl.classes import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 _ONE = classes.IntValue(1)
 FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -90,10 +90,18 @@ class Program:
         self._input_places = [self._places[node] for node in self.inputs]
         # Values are dropped after their last use, so that the next ones reuse warm memory.
         last_use = {place: step[0] for step in steps for place in step[2]}
-        self._steps = [
-            (*step, [p for p in step[2] if last_use[p] == step[0] and p not in self._outputs])
-            for step in steps
-        ]
+        nodes, self._steps = list(self._places), []
+        for place, function, arguments in steps:
+            spent = [p for p in arguments if last_use[p] == place and p not in self._outputs]
+            # Writing over an operand is more than twice as quick.
+            may_overwrite = isinstance(function, np.ufunc) and self._fills(nodes[place])
+            over = [p for p in spent if may_overwrite and self._fills(nodes[p])][:1]
+            self._steps.append((place, function, arguments + over, spent))
+
+    def _fills(self, node: Expr) -> bool:
+        """Whether a node's value is an array of its own, with a number for every point."""
+        holds_variable = not self._variables.isdisjoint(unique_pre_traversal(node))
+        return holds_variable and not isinstance(node, classes.Condition)
 
     def _is_steady(self, node: Expr) -> bool:
         return self._moving.isdisjoint(traverse_unique_terminals(node))
@@ -153,7 +161,7 @@ class Program:
         raise NotPointwise
 
     def __call__(self, inputs: Sequence[np.ndarray]) -> list[Any]:
-        """The outputs for one array an input. Arrays broadcast."""
+        """The outputs for one array an input. Arrays broadcast, and the variables' are used up."""
         values: list[Any] = [None] * len(self._places)
         for place, array in zip(self._input_places, inputs, strict=True):
             values[place] = array

@@ -30,7 +30,7 @@ def sparse_weights(
             break
         active, current = np.append(chosen, best), np.append(weights, 0.0)
         while True:
-            _, solved, failed = lapack.dposv(gram[active[:, None], active], moments[active])
+            _, solved, failed = lapack.dposv(gram.take(active, 0).take(active, 1), moments[active])
             if failed or solved.min() > 0:
                 break
             # Go towards the solution until a weight reaches zero, and drop that one.
@@ -41,7 +41,7 @@ def sparse_weights(
             active, current = active[kept], current[kept]
         if failed or best not in active:
             break
-        chosen, weights, residual = active, solved, target - solved @ unit[active]
+        chosen, weights, residual = active, solved, target - solved @ unit.take(active, 0)
     result = np.zeros(len(sizes))
     result[chosen] = weights / sizes[chosen]
     return result

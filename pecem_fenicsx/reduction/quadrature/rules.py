@@ -117,7 +117,9 @@ class Training:
             by_block.append(np.bincount(blocks, energies, pieces.partition.count))
         totals = {}
         for block, rows in zip(pieces.blocks.tolist(), pieces.rows, strict=True):
-            moments = basis.at(pieces.dofs[rows]).restrict(np.column_stack([x[rows] for x in loads]))
+            moments = basis.at(pieces.dofs[rows]).restrict(
+                np.column_stack([x[rows] for x in loads])
+            )
             reached = np.flatnonzero(moments.any(axis=1))
             totals[block] = np.vstack(
                 [self._tests.C[reached].T @ moments[reached], np.transpose(by_block)[block]]

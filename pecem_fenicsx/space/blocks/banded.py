@@ -59,20 +59,19 @@ class BandedCholesky:
 
     def __init__(self, band: Band) -> None:
         self._order, self.size = band.order, len(band.order)
+        self._back = np.argsort(band.order, kind="stable")
         self._band, failed = lapack.dpbtrf(band.stored(), lower=True, overwrite_ab=True)
         if failed:
             raise InputError(SINGULAR)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """A^-1 loads."""
-        solution, values = np.empty(loads.shape), loads[self._order]
+        values = loads.take(self._order, axis=0)
         if loads.size == 0:
-            return solution
+            return values
         if loads.ndim == 1 or loads.shape[1] < _FEW_LOADS or len(self._band) <= _NARROW:
-            solution[self._order] = lapack.dpbtrs(self._band, values, lower=True)[0]
-            return solution
-        values, strips = np.ascontiguousarray(values), self._strips()
-        before = None
+            return lapack.dpbtrs(self._band, values, lower=True)[0][self._back]
+        strips, before = self._strips(), None
         for rows in strips:
             self._eliminate(rows, values[rows], before)
             before = values[rows]
@@ -80,8 +79,7 @@ class BandedCholesky:
             if after is not None:
                 values[rows] -= self._below(after, values[after], transposed=True)
             blas.dtrsm(1.0, self._window(rows, rows), values[rows].T, 1, 1, 0, 0, 1)
-        solution[self._order] = values
-        return solution
+        return values.take(self._back, axis=0)
 
     def inverse_between(self, dense: np.ndarray, sparse: scipy.sparse.csr_array) -> np.ndarray:
         """B^T A^-1 B for B = [dense, sparse], as Y^T Y with Y = L^-1 P B.

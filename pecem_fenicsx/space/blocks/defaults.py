@@ -10,14 +10,14 @@ from dolfinx.mesh import Mesh
 from ...support.keys import bounding_box, on_lattice
 from ...support.parallel import summed
 from .medium import Medium
-from .partition import cell_boxes
+from .partition import Partition, cell_boxes, make_partition
 
 _FEWEST_DOFS_ACROSS = 4
 _BITS = 14
 
 
-def default_labels(medium: Medium, degree: int, wanted: int) -> np.ndarray:
-    """A label for each owned cell, for about so many blocks. The ranks have no say in it."""
+def default_partition(medium: Medium, degree: int, wanted: int) -> Partition:
+    """About so many blocks. The ranks have no say in it."""
     mesh, dim = medium.mesh, medium.mesh.geometry.dim
     (corner, sides), (lower, upper) = bounding_box(mesh), cell_boxes(mesh)
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
@@ -30,7 +30,7 @@ def default_labels(medium: Medium, degree: int, wanted: int) -> np.ndarray:
         # The centre of its box keeps a simplex with the others of its square or cube.
         centres = ((lower[axis] + upper[axis]) / 2 - corner[axis]) / sides[axis]
         labels = _split(mesh, labels, int(counts[:axis].prod()), centres, counts[axis])
-    return labels
+    return make_partition(mesh, labels, boxes=(lower, upper))
 
 
 def _counts(lengths: np.ndarray, most: np.ndarray, wanted: int) -> np.ndarray:

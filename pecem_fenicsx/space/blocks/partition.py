@@ -16,6 +16,9 @@ from ...support.parallel import anywhere, require, summed
 
 _LARGEST_SERIAL_GRAPH = 20_000
 
+# The lower and upper corners of some bounding boxes, one row an axis.
+type Boxes = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -123,8 +126,8 @@ def _from_graph(mesh: Mesh, parts: int) -> np.ndarray:
     return labels(MPI.COMM_SELF, np.concatenate(comm.allgather(vertices)))[first + cells]
 
 
-def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper corners of the owned cells' bounding boxes, one row an axis."""
+def cell_boxes(mesh: Mesh) -> Boxes:
+    """Those of the owned cells."""
     nodes = np.ascontiguousarray(cell_nodes(mesh).T)
     lower, upper = np.zeros((2, 3, nodes.shape[1]))
     for axis in range(mesh.geometry.dim):
@@ -133,13 +136,15 @@ def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def make_partition(mesh: Mesh, labels: np.ndarray, renumber: bool = True) -> Partition:
+def make_partition(
+    mesh: Mesh, labels: np.ndarray, renumber: bool = True, boxes: Boxes | None = None
+) -> Partition:
     """Number the labels that occur as blocks, and give each rank a range of them."""
     comm = mesh.comm
     names = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
     of_cell = np.searchsorted(names, labels)
     lower, upper = np.full((len(names), 3), np.inf), np.full((len(names), 3), -np.inf)
-    for axis, (low, high) in enumerate(zip(*cell_boxes(mesh), strict=True)):
+    for axis, (low, high) in enumerate(zip(*(boxes or cell_boxes(mesh)), strict=True)):
         np.minimum.at(lower[:, axis], of_cell, low)
         np.maximum.at(upper[:, axis], of_cell, high)
     lower, upper = summed(comm, lower, MPI.MIN), summed(comm, upper, MPI.MAX)

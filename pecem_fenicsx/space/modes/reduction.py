@@ -23,18 +23,17 @@ def reduce_block(block: Block, rim: Rim, modes: int, petsc: Options) -> tuple[Bl
     Its interior has room for at least so many modes.
     """
     interior, width = block.interior, rim.values.shape[1]
-    loads = block.masses[1] @ block.polynomials(max(modes, _FEWEST_BUBBLES * block.component_count))
-    functions = np.zeros((len(block.keys), width + loads.shape[1]))
-    functions[block.skeleton, :width] = rim.values
-    functions[interior, width:] = loads[interior]
+    sources = block.masses[1] @ block.polynomials(
+        max(modes, _FEWEST_BUBBLES * block.component_count)
+    )
     # A is symmetric, and its rows are the quicker to take.
-    flux = block.stiffness[block.skeleton].T @ rim.values
-    functions[interior, :width] = -flux[interior]
-    solved = inverse_of(among(block.stiffness, interior), petsc)(functions[interior])
+    loads = np.hstack([block.stiffness[block.skeleton].T @ -rim.values, sources])
+    solved = inverse_of(among(block.stiffness, interior), petsc)(loads.take(interior, axis=0))
     bubbles = _orthogonal(solved[:, width:])
     solved[:, width : width + bubbles.shape[1]] = bubbles
-    functions[interior] = solved
-    functions = np.ascontiguousarray(functions[:, : width + bubbles.shape[1]])
+    functions = np.zeros((len(block.keys), width + bubbles.shape[1]))
+    functions[block.skeleton, :width] = rim.values
+    functions[interior] = solved[:, : functions.shape[1]]
 
     size = functions.shape[1]
     keys = np.append(rim.keys, scramble(~block.keys[0] + np.arange(size - width, dtype=np.uint64)))
