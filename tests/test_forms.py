@@ -9,9 +9,11 @@ from helpers import equations_of, fine_system, model, square
 from ufl import dx, grad, inner
 
 import pecem_fenicsx as pecem
+from pecem_fenicsx.problem.forms.matrices import as_multiple
 from pecem_fenicsx.problem.timeline import Timeline
 from pecem_fenicsx.reduction.settings import Settings
 from pecem_fenicsx.run.run import Run
+from pecem_fenicsx.space.products import Products
 
 
 def test_split_forces_and_energies_equal_the_whole():
@@ -43,6 +45,24 @@ def test_a_switched_source_is_assembled_only_once():
     split = setting.problem(G=G, time=t).split("g", [])
     assert split.rest is None
     assert all(term.factor is not None for term in split.loads)
+
+
+def test_a_multiple_is_told_from_its_form_and_its_present_data():
+    V = square(4)
+    kappa, c = pecem.cell_field(V.mesh, [[1.0, 5.0]]), fem.Constant(V.mesh, 4.0)
+    u, v, products = ufl.TrialFunction(V), ufl.TestFunction(V), Products.of(V, kappa)
+    known, flux = [products.energy, products.mass], kappa * inner(grad(u), grad(v))
+    assert as_multiple(2 * flux / c * dx, known) == (0.5, products.energy)
+    assert as_multiple((c * u * v + v * u) * dx(degree=6), known) == (5, products.mass)
+    uneven = kappa * (u.dx(0) * v.dx(0) + 2 * u.dx(1) * v.dx(1))
+    for other in (flux + u * v, kappa * flux, flux / kappa, uneven, kappa * u * v):
+        assert as_multiple(other * dx, known) is None
+    for measure in (dx(degree=0), dx(scheme="vertex", degree=1), ufl.ds):
+        assert as_multiple(u * v * measure, known) is None
+    kappa.x.array[0] *= 2
+    assert as_multiple(flux * dx, known) is None
+    V.mesh.geometry.x[:] *= 2
+    assert as_multiple(u * v * dx, known) is None
 
 
 def test_small_powers_become_products():

@@ -125,8 +125,8 @@ def as_multiple(form: ufl.Form, matrices: list[FineMatrix]) -> Multiple | None:
     """A bilinear form's matrix, if the forms alone show it to be a multiple of one of these."""
     recipe = Recipe.of(form, matrices[0].dofs.V) if matrices else Recipe({})
     for known in matrices:
-        ratio = known.recipe and recipe.ratio_to(known.recipe)
-        if not anywhere(known.dofs.comm, ratio is None):
+        ratio = 0.0 if known.recipe is None else recipe.ratio_to(known.recipe)
+        if not anywhere(known.dofs.comm, ratio == 0):
             return Multiple(ratio, known)
     return None
 

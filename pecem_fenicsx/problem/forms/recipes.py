@@ -39,13 +39,13 @@ class Recipe(NamedTuple):
                 numbers[key] = numbers.get(key, 0.0) + number
         return cls(numbers)
 
-    def ratio_to(self, other: "Recipe") -> float | None:
-        """The number that the other form must be multiplied by to give this one, if any."""
+    def ratio_to(self, other: "Recipe") -> float:
+        """The number that the other form must be multiplied by to give this one; else zero."""
         if self.numbers.keys() != other.numbers.keys() or not all(other.numbers.values()):
-            return None
+            return 0.0
         ratios = [number / other.numbers[key] for key, number in self.numbers.items()]
         agree = all(math.isfinite(r) and math.isclose(r, ratios[0], rel_tol=1e-14) for r in ratios)
-        return ratios[0] if ratios and agree else None
+        return ratios[0] if ratios and agree else 0.0
 
 
 def _products(node: classes.Expr) -> list[tuple[float, list[classes.Expr]]]:

@@ -27,7 +27,7 @@ from .pointwise import NotPointwise, Program, substituted
 from .quadrature import cell_rule
 
 # So many points at a time keep the intermediate arrays in the cache.
-_POINTS_A_BATCH = 25_000
+_POINTS_A_BATCH = 50_000
 # Larger tables, in entries, would cost more memory than the kernels cost time.
 _LARGEST_TABLES = 30_000_000
 

@@ -13,8 +13,6 @@ multigrid solves several times faster.
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -24,6 +22,7 @@ from ...support.errors import PecemError
 from ...support.linalg import Matrix
 from ...support.parallel import anywhere, lasting, summed
 from ...support.progress import Progress
+from ...support.sharing import Dofs
 from ...support.solvers import (
     INCOMPLETE_SHIFT,
     Options,
@@ -36,7 +35,7 @@ from ..blocks.owned import OwnedBlocks
 from ..blocks.pieces import Pieces
 from ..modes.auxiliary import Modes, Request
 from .basis import LocalBasis
-from .distributed import Scratch, block_diagonal, dense_matrix
+from .distributed import Scratch, dense_matrix
 from .functions import Numbering
 
 _BATCH = 20_000
@@ -78,27 +77,32 @@ def by_krylov(
         energies[own], of_one[own] = its.energies, its.constraints.sum(axis=1)
     energies, of_one = summed(comm, energies), summed(comm, of_one)
     with Scratch() as scratch:
-        copy, loads = scratch(_copying(pieces, fixed)), scratch(_loads(owned, modes, numbering))
+        dofs, loads = Dofs(pieces.V), scratch(_loads(owned, modes, numbering))
         with watch.stage("global solves"), Scratch() as solving:
-            P = solving(_joined(comm, stiffness, copy))
-            diagonal = solving(P.createVecLeft())
-            diagonal.array[:] = pieces.summed(shift).x.array[: diagonal.getLocalSize()]
             if request.rough:
-                diagonal.scale(_ROUGH_SHIFT)
+                shift = _ROUGH_SHIFT * shift
             elif "icc" in map(request.petsc.get, _FACTOR_NAMES):
-                diagonal.axpy(INCOMPLETE_SHIFT, solving(P.getDiagonal()))
-            P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-            K = P
+                shift = shift + INCOMPLETE_SHIFT * stiffness.diagonal()
+            diagonal = pieces.summed(shift).x.array[: dofs.owned]
+
+            def shifted(groups: np.ndarray) -> PETSc.Mat:
+                """P, with links only between the free dofs of one group."""
+                broken, counts = stiffness.copy(), np.diff(stiffness.indptr)
+                rows, columns = np.where(fixed, -1, groups), np.where(fixed, -2, groups)
+                broken.data *= rows.repeat(counts) == columns.take(broken.indices)
+                share = pieces.assembled(broken) + scipy.sparse.diags_array(dofs.share(diagonal))
+                return solving(dofs.matrix(share).mat)
+
+            K = P = shifted(np.zeros(pieces.size, np.int32))
             if not request.rough:
-                operator = _Penalised(P, diagonal.array_r, loads, energies * first)
+                operator = _Penalised(P, diagonal, loads, energies * first)
                 solving(operator.values)
                 K = solving(PETSc.Mat().createPython(P.getSizes(), operator, P.comm).setUp())
             defaults = _defaults(pieces, P, request, rtol)
             method = request.petsc.get("pc_type") or defaults["pc_type"]
             if pieces.V.value_shape and method in ("hypre", "gamg"):
                 # Our multigrid is for scalars, so it gets the components uncoupled.
-                P = solving(_joined(comm, _uncoupled(stiffness, pieces.components), copy))
-                P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+                P = shifted(pieces.components)
             X = _solutions(K, P, loads, request.petsc, defaults, watch)
         # In these units, each function and each constraint has an energy of about one.
         scale = np.sqrt(energies)
@@ -113,29 +117,10 @@ def by_krylov(
         combination[np.ix_(first, first)] = np.linalg.inv(gram[np.ix_(first, first)])
         for start in range(0, len(X), _BATCH):
             X[start : start + _BATCH] = X[start : start + _BATCH] @ (combination * scale)
-        rows = scratch(copy.matMult(solutions)).getDenseArray().copy(order="F")
-    return [LocalBasis(rows[own], np.arange(len(first)), np.eye(len(first))) for own in pieces.rows]
-
-
-def _joined(comm: MPI.Comm, broken: scipy.sparse.csr_array, copy: PETSc.Mat) -> PETSc.Mat:
-    with Scratch() as scratch:
-        return scratch(block_diagonal(comm, broken)).ptap(copy)
-
-
-def _uncoupled(matrix: scipy.sparse.csr_array, components: np.ndarray) -> scipy.sparse.csr_array:
-    kept = matrix.copy()
-    kept.data *= components.repeat(np.diff(matrix.indptr)) == components[matrix.indices]
-    kept.eliminate_zeros()
-    return kept
-
-
-def _copying(pieces: Pieces, fixed: np.ndarray) -> PETSc.Mat:
-    """From the dofs of V to their broken copies, and to zero on the Dirichlet dofs."""
-    V = pieces.V
-    columns = global_dofs(V, pieces.dofs).astype(PETSc.IntType)
-    csr = (np.arange(pieces.size + 1, dtype=PETSc.IntType), columns, (~fixed).astype(float))
-    sizes = ((pieces.size, PETSc.DETERMINE), (owned_size(V), global_size(V)))
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting(pieces.comm))
+    X, functions = dofs.with_ghosts(X), np.arange(len(first))
+    dofs.release()
+    by_piece = (X[pieces.dofs[own]] * ~fixed[own, None] for own in pieces.rows)
+    return [LocalBasis(values, functions, np.eye(len(first))) for values in by_piece]
 
 
 def _loads(owned: OwnedBlocks, modes: Sequence[Modes], numbering: Numbering) -> PETSc.Mat:
