@@ -17,7 +17,7 @@ from ufl import div, dx, grad, inner, sym
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.fields import field_numbers
 from pecem_fenicsx.space import plan
-from pecem_fenicsx.space.blocks.medium import energy_form, stiffness_matrix
+from pecem_fenicsx.space.blocks.medium import broken_matrices, energy_form
 from pecem_fenicsx.space.blocks.partition import cell_labels
 from pecem_fenicsx.space.costs import cgroup_limit
 
@@ -103,7 +103,8 @@ def test_a_fracture_between_two_blocks_is_shared_by_them():
         space = pecem.build_space(V, a, bcs=bcs, blocks=blocks)
         assert space.numbering.first.max() <= 4 and galerkin_errors(space, a, bcs)[0] < 0.05
         join = np.eye(25**2)[space.pieces.dofs]
-        whole = join.T @ stiffness_matrix(space.pieces, a) @ join
+        (broken,) = broken_matrices(V, [a], space.pieces)
+        whole = join.T @ broken @ join
         assert np.abs(whole - stock_matrix(a)).max() < 1e-8
 
 
