@@ -108,8 +108,8 @@ class Probes:
         return Sample(draw, draws, len(self._judged) + 1, target)
 
     def _draw(
-        self, levels: Sequence[Level], directions: Directions, trajectory: np.ndarray, target: Target,
-        draws: np.ndarray,
+        self, levels: Sequence[Level], directions: Directions, trajectory: np.ndarray,
+        target: Target, draws: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
         """So many probes of each kind on the last level, and the sum of their squared values."""
         kinds = np.repeat(np.arange(len(draws)), draws)

@@ -41,8 +41,9 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The lower corner and the side lengths of the whole mesh, with three entries each."""
-    lower = summed(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = summed(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    axes = mesh.geometry.x.T
+    lower = summed(mesh.comm, np.array([x.min(initial=np.inf) for x in axes]), MPI.MIN)
+    upper = summed(mesh.comm, np.array([x.max(initial=-np.inf) for x in axes]), MPI.MAX)
     return lower, upper - lower
 
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..problem.forms.assembly import LocalSpace
 from ..problem.forms.factors import inputs_in
-from ..problem.forms.matrices import Assembler, FineMatrix, Multiple, l2_product
+from ..problem.forms.matrices import Assembler, FineMatrix, Multiple, as_multiple, l2_product
 from ..problem.forms.splitting import Term
 from ..problem.inputs import digest, values_of
 from ..space.basis.parts import grouped
@@ -223,6 +223,8 @@ class FineTerms:
 
     def _matrix(self, form: ufl.Form) -> Multiple:
         def make() -> Multiple:
+            if (multiple := as_multiple(form, self._assembled.known)) is not None:
+                return multiple
             matrix = self.assembler.matrix(self.equations.compiled(form)).compact()
             self._require_finite(matrix.entries.data)
             for known in self._assembled.known:
