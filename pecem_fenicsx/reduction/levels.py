@@ -34,6 +34,8 @@ from .target import Target
 
 # The residual at which a Krylov method stops, where only a direction and a size are wanted.
 _ROUGH = 3e-2
+# Fine factors are dear. With this reach, two sets serve the time scales of most runs.
+_FINE_REACH = 20
 # Past this softening, its weights would amplify the rounding of a probe's energy.
 _SOFTEST = 1e4
 
@@ -92,7 +94,8 @@ class Level:
         return self.kept[-1]
 
     def _serving(self, kept: Solver, pencil: Pencil, may_soften: bool) -> Solver | None:
-        return kept if are_near(kept.pencil, pencil, kept.tau, self.basis) else None
+        is_same = kept.pencil.linear == pencil.linear
+        return kept if is_same and are_near(kept.pencil, pencil, kept.tau, self.basis) else None
 
     def factor(self, terms: list[Multiple]) -> Solve:
         """A solver for this very matrix."""
@@ -186,7 +189,7 @@ class LocalLevel(Level):
 class FineLevel(Level):
     """The fine space."""
 
-    reach, room = 20, 4
+    reach, room = _FINE_REACH, 4
 
     def __init__(self, basis: Basis, options: Options) -> None:
         super().__init__(basis)
@@ -198,7 +201,7 @@ class FineLevel(Level):
         if pair[0] == pair[1] or not all(pair):
             return super()._serving(kept, pencil, may_soften)
         softens = may_soften and differ_in_diffusion(kept.pencil, pencil, kept.tau)
-        if not (softens or super()._serving(kept, pencil, may_soften)):
+        if not (softens or are_near(kept.pencil, pencil, kept.tau, self.basis)):
             return None
         if self._ratios[0] != pair:
             self._ratios = pair, link_ratios(*map(as_one, pair))

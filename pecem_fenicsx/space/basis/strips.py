@@ -38,7 +38,7 @@ class Strips:
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """left^T (Q^T A Q) right, at a cost that goes by the reach of A."""
         rows = np.concatenate([np.zeros(0, int), *(block[0] for block in self.blocks)])
-        if 2 * len(rows) > self.size:
+        if 4 * len(rows) > 3 * self.size:
             return left.T @ (self @ right)
         images = [entries @ right[columns] for _, columns, entries in self.blocks]
         return left[rows].T @ np.vstack([right[:0], *images])
