@@ -95,9 +95,10 @@ def barrier():
         (np.full((24, 24), 4.0), True),
         (np.random.default_rng(0).normal(0, 2, (24, 24)), False),
         (barrier(), False),
+        (-1.5 * barrier(), False),
         (-np.log(channels()), False),
     ],
-    ids=["a trend", "stiffer", "rough", "a thin barrier", "the channels close"],
+    ids=["a trend", "stiffer", "rough", "a thin barrier", "a crack", "the channels close"],
 )
 def test_another_permeability_is_judged_rightly(shifts, keeps_factors, monkeypatch):
     setting = model(source=lambda x: 1e3 * (np.hypot(x[0] - 0.31, x[1] - 0.6) < 0.04))

@@ -99,10 +99,10 @@ def test_steps_assemble_only_the_rule(setting, space, monkeypatch):
 def test_a_sweep_reuses_projections_and_is_never_stale(space, setting, monkeypatch):
     problem, project = setting.problem(), LocalRows.project
 
-    def projected_once(rows, entries):
+    def projected_once(rows, entries, known):
         assert entries is not space.products.energy.entries
         assert entries is not space.products.mass.entries
-        return project(rows, entries)
+        return project(rows, entries, known)
 
     pecem.solve(problem, space, **TIMES, **PLAIN)
     try:

@@ -98,10 +98,10 @@ class Estimator:
             if equations.is_affine and not is_y:
                 # The run may be the better of the two, so y must be far better than their distance.
                 return max(worst / 3, _NEGLIGIBLE * tol) / growth
-            # The doubt alone is a fair estimate once its gain is known, but not of the bounds that
-            # lumping is for, nor where only the error shows which derivatives to assemble.
+            # The doubt alone is a fair estimate, once its gain is known for these very equations.
+            # It says nothing of the bounds that lumping is for.
             is_trusted = (
-                self._greedy.is_calibrated and not equations.is_lumped and len(stages.sampled) <= 1
+                equations.is_affine and self._greedy.is_calibrated and not equations.is_lumped
             )
             return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
 
@@ -166,8 +166,12 @@ class Estimator:
         known = self.checked
         if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
             known = None
-        if known is not None:
-            known = spans.holding(known, boundary, held, metric)
+        if (
+            known is not None
+            and (grown := spans.holding(known, boundary, held, metric)) is not known
+        ):
+            # Directions that only serve the check would fill up with the starts of past runs.
+            known = grown if known.C is directions.C else None
         ends = path.xs[path.ends + 1]
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions, ends[target.steps]

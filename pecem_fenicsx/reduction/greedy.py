@@ -90,10 +90,12 @@ class Greedy:
                 sample.draw(sample.batch.shape[1], keep=True)
             if sample.size <= goal or _is_stuck([*sizes, sample.size]):
                 return self._concluded(task, found, sample)
+            before, cut = self.basis.version, _CUT_IN_Q
             if sizes and sample.size > (1 - _RATE) * sizes[-1]:
+                # The last round gained little: its factors were too unlike, or its cut too high.
                 self.fine.drop_softened()
-            before = self.basis.version
-            self._learn(sample, found, _CUT_IN_Q * max(_CUT * sample.size, goal))
+                cut = _CUT
+            self._learn(sample, found, cut * max(_CUT * sample.size, goal))
             sizes.append(sample.size)
             expected = _RATE * sample.size
             del sample, levels

@@ -22,12 +22,11 @@ from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defau
 from .pencils import (
     NEAR,
     Pencil,
-    Softening,
     are_near,
     as_one,
     differ_in_diffusion,
+    growth,
     link_ratios,
-    softening,
 )
 from .stages import Loads
 from .target import Target
@@ -48,12 +47,12 @@ class GlobalSolveError(PecemError):
 
 
 class Solver(NamedTuple):
-    """One for J + M / tau. With a softening, it serves for another J than its own."""
+    """One for J + M / tau. With a `growth`, it serves for another diffusion than its own."""
 
     pencil: Pencil
     tau: float
     solve: Solve
-    softening: Softening | None = None
+    growth: np.ndarray | None = None
 
 
 class Level:
@@ -145,6 +144,11 @@ class LocalLevel(Level):
         for fine in (fine for _, fine in terms if fine not in self._matrices):
             self._matrices[fine] = layout.matrix(self.basis.projection(fine).sparse(free))
         matrix = combine((factor, self._matrices[fine]) for factor, fine in terms)
+        # Functions on dead cells make it singular. What the shift hides is left to the fine level.
+        diagonal = np.abs(matrix.diagonal())
+        matrix.add_to_diagonal(
+            0 * diagonal + 1e-14 * matrix.comm.allreduce(diagonal.max(initial=0), op=max)
+        )
         is_symmetric = all(fine.is_symmetric for _, fine in terms)
         solver = LinearSolver(
             matrix, None, direct_defaults(matrix, "cholesky" if is_symmetric else "lu", 2)
@@ -211,7 +215,7 @@ class FineLevel(Level):
         if not softens:
             return kept
         self._softened.add(kept.solve)
-        return kept._replace(softening=softening(kept.pencil, pencil, kept.tau, ratios, self.basis))
+        return kept._replace(growth=growth(kept.pencil, pencil, kept.tau, ratios, self.basis))
 
     def drop_softened(self) -> None:
         """Give up the factors that have stood in for another diffusion's."""

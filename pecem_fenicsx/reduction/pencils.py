@@ -41,13 +41,6 @@ class Pencil(NamedTuple):
         return all(matrix.is_symmetric for _, matrix in self.at(1))
 
 
-class Softening(NamedTuple):
-    """At each local dof: how many times softer a diffusion has become, and its errors larger."""
-
-    of_diffusion: np.ndarray
-    of_errors: np.ndarray
-
-
 def as_one(terms: Sequence[Multiple]) -> scipy.sparse.csr_array:
     """This rank's share of a sum of matrices. The small ones are added up first."""
     first, *others = (
@@ -92,8 +85,8 @@ def differ_in_diffusion(old: Pencil, new: Pencil, tau: float) -> bool:
     return not anywhere(dofs.comm, _apart(before[1] + rounding, after[1] + rounding).any())
 
 
-def softening(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: Basis) -> Softening:
-    """That between two such pencils, given their `link_ratios`.
+def growth(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: Basis) -> np.ndarray:
+    """How many times larger a solution is with the new one, by dof, given their `link_ratios`.
 
     The flux of a solution with the old matrix balances the load, and of all such fluxes the true
     one has the least complementary energy. So that solution's gradient, times the ratio of the old
@@ -101,7 +94,7 @@ def softening(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: B
     """
     # Where the storage outweighs the diffusion, a stiffer rock does not make errors smaller.
     before, after = (_outline(diagonal_and_sums(p.at(tau)), basis)[1] + 1e-300 for p in (old, new))
-    return Softening(ratios, np.maximum(ratios, before / after))
+    return np.maximum(ratios, before / after)
 
 
 def link_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.ndarray:

@@ -230,27 +230,25 @@ def _measured(
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """The values [probe, column of the target] and the lengths of the errors that they stand for.
 
-    Under a softening, the probes are scaled part by part to the size of those errors.
+    Those of another diffusion's solver are scaled, part by part, to the size of those errors.
     """
-    conductance, growth = solver.softening or (None, None)
-    weights = {"stiffness": conductance, "error": None if growth is None else growth**2}
+    growth, weights = solver.growth, None if solver.growth is None else solver.growth**2
 
     @cache
-    def own_squares(matrix: FineMatrix, weighted_as: str | None) -> np.ndarray:
-        return level.squares(matrix, probes, weights.get(weighted_as or ""))
+    def own_squares(matrix: FineMatrix, is_weighted: bool) -> np.ndarray:
+        return level.squares(matrix, probes, weights if is_weighted else None)
 
-    def squares(terms: list[Multiple], weighted_as: str | None) -> np.ndarray:
-        weighted_as = None if growth is None else weighted_as
-        return sum((f * own_squares(m, weighted_as) for f, m in terms), np.zeros(len(taus)))
+    def squares(terms: list[Multiple], is_weighted: bool = False) -> np.ndarray:
+        return sum((f * own_squares(m, is_weighted) for f, m in terms), np.zeros(len(taus)))
 
-    multiples = np.ones(len(taus))
+    multiples, is_softened = np.ones(len(taus)), growth is not None
     if pencil.is_symmetric or len(target.norms.matrices) == 2:
         # The solver was for another tau. This is the multiple that fits the probe's own best.
-        energies = np.maximum(squares(pencil.stiffness, "stiffness"), 0)
-        energies += np.abs(squares(pencil.mass, None)) / taus
+        energies = np.maximum(squares((solver.pencil if is_softened else pencil).stiffness), 0)
+        energies += np.abs(squares(pencil.mass)) / taus
         multiples = np.abs(level.products(loads, probes)) / (energies + 1e-300)
-    norms = np.sqrt(np.abs([squares([Multiple(1.0, m)], "error") for m in target.norms.matrices]))
-    lengths = np.sqrt(np.abs(squares(target.metric, "error")))
+    each = [squares([Multiple(1.0, matrix)], is_softened) for matrix in target.norms.matrices]
+    norms, lengths = np.sqrt(np.abs(each)), np.sqrt(np.abs(squares(target.metric, is_softened)))
     if growth is None:
         readings = level.readings(target.gauges, probes)
     else:

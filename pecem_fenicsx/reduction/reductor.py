@@ -150,7 +150,7 @@ class Reductor:
             free = checked.C[:, ~checked.fixed]
             paper = self._paper.with_columns(checked.lifts(), fixed=True)
             self.use(spans.spanning(paper, free, target.metric))
-        elif not self.keeps_paper:
+        elif not (self.keeps_paper or checked.fixed.all()):
             self.use(checked, has_paper=False)
 
     def _fit_rule(self, states: list[tuple[State, float]], target: Target, aim: float) -> None:
