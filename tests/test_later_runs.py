@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import channels, diffusion, model, side, square
-from judge import judged
+from judge import judged, stock_states, true_errors
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.reduction.levels import FineLevel
@@ -35,7 +35,14 @@ class Field:
 
     def run(self, data, reuse=None):
         self.data[:] = data
-        return judged(self.setting, self.terms, self.space, reuse=reuse, **TIMES)
+        setting, problem = self.setting, pecem.Problem(self.setting.u, **self.terms)
+        solution = pecem.solve(problem, self.space, reuse=reuse, **TIMES)
+        states = stock_states(setting.u, solution.step_times, **self.terms)
+        errors = true_errors(solution, setting.kappa, solution.step_times, states)
+        assert solution.stats.fine_steps == 0 and max(*errors, *solution.errors) <= 1e-2
+        # A certificate gives a bound, so the stated error may be far above the true one.
+        assert (2 * solution.errors >= errors)[errors > 1e-3].all()
+        return solution
 
 
 def drawn(seed, active=(1, 1, 1, 1)):

@@ -12,7 +12,7 @@ from ..schemes.window import Window
 from ..space.basis.directions import Directions
 from ..support.parallel import summed
 from . import spans
-from .certificate import MOST_DATA
+from .certificate import is_schedule
 from .estimate import PASS, Estimate
 from .full import FullModel
 from .greedy import Greedy
@@ -86,8 +86,7 @@ class Estimator:
         exact, loads = read_linear_terms(self._full.terms, path.times)
         stages = Stages(path, exact, [], loads)
         # Other schedules of the same few loads will rely on this window's certificate.
-        is_schedule = loads.weights.shape[1] <= MOST_DATA < len(loads.weights)
-        cured = _CURED_FOR_GOOD if equations.is_affine and is_schedule and stages.pencil else _CURED
+        cured = _CURED_FOR_GOOD if equations.is_affine and is_schedule(stages) else _CURED
         is_y = self.checked is not None and self.checked.C is directions.C
 
         def goal(worst: float) -> float:

@@ -12,7 +12,7 @@ from ..space.basis.basis import Basis
 from ..space.basis.directions import LARGEST_DENSE, Directions
 from ..space.basis.pod import LocalPOD
 from ..support.solvers import Options
-from .certificate import Certificate, is_certifiable
+from .certificate import Certificate, is_certifiable, is_schedule
 from .levels import FineLevel, LocalLevel
 from .pencils import as_one
 from .probes import NOISE, Sample
@@ -85,7 +85,7 @@ class Greedy:
             if last is not None:
                 change = self.local.values(found.target, states - self.basis.padded(last))
                 self._calibrate((change / found.target.scales[task.spread]).max() / sizes[-1])
-            goal, last = task.goal(found.errors.max()) / self.gain, states
+            goal, last = task.goal(found.errors.max()) / self._gain_for(task), states
             if goal < sample.size <= NOISE * goal:
                 sample.draw(sample.batch.shape[1], keep=True)
             if sample.size <= goal or _is_stuck([*sizes, sample.size]):
@@ -111,7 +111,7 @@ class Greedy:
         if not (certificate and is_certifiable(task) and certificate.covers(task, known.C)):
             return None
         found = task.solve(known, self.local)
-        doubt = self.gain * certificate.size(task, found)
+        doubt = self._gain_for(task) * certificate.size(task, found)
         return (
             self._with_doubt(task, found, doubt) if doubt <= task.goal(found.errors.max()) else None
         )
@@ -120,10 +120,14 @@ class Greedy:
         if (settled := task.settle(found.directions)) is not found.directions:
             found = task.solve(settled, self.local)
         self._certificate = Certificate(task, found, sample) if is_certifiable(task) else None
-        return self._with_doubt(task, found, self.gain * sample.size)
+        return self._with_doubt(task, found, self._gain_for(task) * sample.size)
 
     def _with_doubt(self, task: Task, found: Correction, doubt: float) -> Correction:
         return task.compared(found.directions, found.trajectory, self.local)._replace(doubt=doubt)
+
+    def _gain_for(self, task: Task) -> float:
+        """The error of a few loads swings from period to period, and probes show only its mean."""
+        return max(self.gain, FIRST_GAIN) if task.run and is_schedule(task.stages) else self.gain
 
     def _calibrate(self, gain: float) -> None:
         """One round's figure is noisy, so the earlier ones keep half the weight."""
@@ -148,7 +152,7 @@ class Greedy:
             if not (left and directions.are_few):
                 break
             worst, target = found.errors.max(), found.target
-            wanted = _SHARE_OF_W * task.goal(worst) / self.gain
+            wanted = _SHARE_OF_W * task.goal(worst) / self._gain_for(task)
             wanted = max(wanted, min(_RATE * min(worst, 1), expected))
             sample = task.probes([self.local], directions, found.trajectory, target)
             if (
