@@ -97,7 +97,7 @@ class Estimator:
             if equations.is_affine and not is_y:
                 # The run may be the better of the two, so y must be far better than their distance.
                 return max(worst / 3, _NEGLIGIBLE * tol) / growth
-            # The doubt alone is a fair estimate, once its gain is known for these very equations.
+            # The doubt alone is a fair estimate, once its gain is known for the present factors.
             # It says nothing of the bounds that lumping is for.
             is_trusted = (
                 equations.is_affine and self._greedy.is_calibrated and not equations.is_lumped

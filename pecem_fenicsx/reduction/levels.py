@@ -19,15 +19,7 @@ from ..support.errors import PecemError
 from ..support.linalg import Matrix, combine
 from ..support.parallel import anywhere, summed
 from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defaults
-from .pencils import (
-    NEAR,
-    Pencil,
-    are_near,
-    as_one,
-    differ_in_diffusion,
-    growth,
-    link_ratios,
-)
+from .pencils import NEAR, Pencil, are_near, as_one, differ_in_diffusion, growth, link_ratios
 from .stages import Loads
 from .target import Target
 

@@ -254,9 +254,8 @@ def _measured(
     else:
         readings = level.readings(target.gauges * growth[:, None], probes)
         parts = level.basis.of_row
-        probes *= np.exp(np.bincount(parts, np.log(growth))[parts] / np.bincount(parts)[parts])[
-            :, None
-        ]
+        means = np.bincount(parts, np.log(growth))[parts] / np.bincount(parts)[parts]
+        probes *= np.exp(means)[:, None]
     return np.hstack([norms.T, np.abs(readings)]) * multiples[:, None], lengths
 
 
