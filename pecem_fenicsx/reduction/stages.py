@@ -6,6 +6,7 @@ For an affine problem these are its own equations, and y is the fine solution. F
 are the error equation: M_i and J_i are derivatives, b_i is the run's residual and y its error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -167,8 +168,9 @@ class Stages:
             )
 
         @lru_cache(maxsize=8)
-        def solver(weights: tuple[float, ...]) -> LinearSolver:
-            return LinearSolver(matrix(weights).on(free))
+        def solver(weights: tuple[float, ...]) -> Callable[[np.ndarray], np.ndarray]:
+            whole = matrix(weights).on(free)
+            return whole.inverse() or LinearSolver(whole)
 
         masses, wholes = _alike(in_mass), _alike(in_mass[1:] / path.lengths[:, None] + in_stiffness)
         loads, has_lifts = self.loads.in_directions(directions), directions.fixed.any()

@@ -68,20 +68,27 @@ def target_of(
     gauges = observers.gradients(system, window.end)
     values = np.vstack([earlier, *(observers(system, window.states[step]) for step in saved)])
     past, changes = np.split(values - values[0], [len(earlier)])
-    least = np.maximum(np.abs(past).max(axis=0), _least_signals(window, norms, gauges, scales))
+    least = np.maximum(
+        np.abs(past).max(axis=0), _least_signals(window, norms, gauges, scales, steps)
+    )
     signals = np.maximum(np.abs(changes).max(axis=0, initial=0), least)
     own = np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)])
     return Target(norms, judged, own, gauges, steps, Signals(changes, least))
 
 
 def _least_signals(
-    window: Window, norms: Norms, gauges: scipy.sparse.csr_array, scales: np.ndarray
+    window: Window,
+    norms: Norms,
+    gauges: scipy.sparse.csr_array,
+    scales: np.ndarray,
+    saved: np.ndarray,
 ) -> np.ndarray:
     """What each observation would show if u changed everywhere by a share of its largest change."""
     products, dofs = norms.products, norms.products.dofs
     l2, fields = scales[:, norms.is_l2], products.fields[: dofs.owned]
     # The scales are running maxima, so the change is largest where they first reach their top.
-    state = window.states[int((l2 / l2[-1]).sum(axis=1).argmax())]
+    # A peak between the saved steps is never seen, and must not loosen the floor.
+    state = window.states[saved[saved.searchsorted((l2 / l2[-1]).sum(axis=1).argmax())]]
     change = window.system.space.frame.values(state.x) - norms.start[: dofs.owned]
     largest = np.zeros(l2.shape[1])
     np.maximum.at(largest, fields, np.abs(change))
