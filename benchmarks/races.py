@@ -63,7 +63,7 @@ def rival_of(course, plan, judge_tol, baseline):
     arguments["tol"] = None if has_wells(course) else judge_tol
     name = label(timed, "rival", f"{plan['steps']}x{plan['sweeps']}")
     rival = timed_once(name, baseline, entrants.rival, json.dumps(arguments))
-    error = plan["error"] if has_wells(course) else rival["error"]
+    error = rival["error"] if arguments["tol"] else plan["error"]
     return rival | {"steps": rival["period"] * course["periods"], "error": error}
 
 
@@ -73,10 +73,10 @@ def prepared(course, tol):
     return timing(name, "kept", lambda: measure(entrants.prepare, course=course, tol=tol))
 
 
-def heat(course, tol, ranks, blocks, baseline, judge_tol=None, space="default"):
+def heat(course, tol, ranks, blocks, baseline, judge_tol=None, space="default", unjudged=False):
     """Both sides of one race, and a pair of seconds (ours, the rival's) for each of our runs."""
-    judge_tol = judge_tol or tol
-    plan = prepared(course, judge_tol)
+    judge_tol = None if unjudged else judge_tol or tol
+    plan = judge_tol and prepared(course, judge_tol)
     if tol != judge_tol:
         plan = measure(entrants.plan, course=course, tol=tol)
     rival = rival_of(course, plan, judge_tol, baseline)
@@ -98,7 +98,7 @@ def rows_of(result):
     for (name, (our, their)), run in zip(result["seconds"].items(), ours["runs"], strict=True):
         errors = (
             f"{run['error']:.1e}",
-            run["judged"],
+            run.get("judged", "none"),
             f"{run['stated']:.1e}",
             f"{rival['error']:.1e}",
         )
@@ -151,11 +151,12 @@ def races(
     wells=None,
     space=("default",),
     baseline="timed",
+    unjudged=False,
 ):
     """The headline. The reservoir runs on two ranks, the others on one."""
     sizes = {"cells": cells, "refine": refine, "layers": layers}
     heats = (
-        heat(course, each, count, blocks, baseline, space=kind)
+        heat(course, each, count, blocks, baseline, space=kind, unjudged=unjudged)
         for course in courses(race, sizes, periods, FULL_SIZE, wells)
         for each in tol or [usual_tol(course)]
         for count in ranks or [2 if course["name"] == "reservoir" else 1]

@@ -47,6 +47,7 @@ OPTIONS = {
     "contrast": {"nargs": "+", "type": float},
     "share": {"type": float, "help": "time the fine solver on this share of the steps"},
     "whole": {"action": "store_true", "help": "a reference for every period of a large reservoir"},
+    "unjudged": {"action": "store_true", "help": "skip the references, which are dear"},
     "ranks": {"nargs": "+", "type": int},
     "baseline": {"choices": ["timed", "kept"], "help": "kept: reuse the fine side's last timing"},
     "blocks": {"nargs": "+", "type": int, "help": "blocks along each axis"},
