@@ -46,7 +46,6 @@ class Estimator:
         invariants: Functions in Q that any directions to be stepped must hold.
 
     Attributes:
-        checked: The directions that solved an affine problem's last window.
         node: The derivatives of the rest in the last window.
         assembled: How many forces and how many Jacobians it has assembled on all cells.
     """
@@ -60,7 +59,6 @@ class Estimator:
     ) -> None:
         self._full, self._greedy, self._settings = full, greedy, settings
         self._invariants = invariants
-        self.checked: Directions | None = None
         self.node: Node | None = None
         self.assembled = np.zeros(2, int)
         self.most_marks = int(
@@ -71,11 +69,15 @@ class Estimator:
         self,
         window: Window,
         directions: Directions,
+        known: Directions | None,
         target: Target,
         carried: np.ndarray | None,
         tol: float,
     ) -> Estimate:
-        """The estimate for a window in some directions, whose start has an error in Q."""
+        """The estimate for a window in some directions, whose start has an error in Q.
+
+        An affine problem's W starts as `known`.
+        """
         path = window.path
         equations = self._full.equations
         unsure = replace(Estimate.clean(target), is_sure=False)
@@ -87,27 +89,28 @@ class Estimator:
         stages = Stages(path, exact, [], loads)
         # Other schedules of the same few loads will rely on this window's certificate.
         cured = _CURED_FOR_GOOD if equations.is_affine and is_schedule(stages) else _CURED
-        is_y = self.checked is not None and self.checked.C is directions.C
 
         def goal(worst: float) -> float:
             if worst > PASS * tol:
                 # What a linearisation leaves out is of second order in the error.
                 left_out = 0 if equations.is_affine else worst * min(worst / 30, 0.1)
                 return max(cured * tol / growth, left_out)
-            if equations.is_affine and not is_y:
+            if not equations.is_affine:
+                return max(2 / 3 * worst, _NEGLIGIBLE * tol) / growth
+            if known is not directions:
                 # The run may be the better of the two, so y must be far better than their distance.
                 return max(worst / 3, _NEGLIGIBLE * tol) / growth
             # The doubt alone is a fair estimate, once its gain is known for the present factors.
             # It says nothing of the bounds that lumping is for.
-            is_trusted = (
-                equations.is_affine and self._greedy.is_calibrated and not equations.is_lumped
-            )
+            is_trusted = self._greedy.is_calibrated and not equations.is_lumped
             return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
 
         longest = min(self._settings.outlook, 0.5 / rate if rate else np.inf)
         try:
             if equations.is_affine:
-                estimate = self._of_solution(stages, directions, target, carried, goal, longest)
+                estimate = self._of_solution(
+                    stages, directions, known, target, carried, goal, longest
+                )
             elif (marked := self._marks(stages, window, directions, target, tol)) is None:
                 return unsure
             else:
@@ -147,8 +150,8 @@ class Estimator:
         )
 
     def _of_solution(
-        self, stages: Stages, directions: Directions, target: Target, carried: np.ndarray | None,
-        goal: Callable[[float], float], longest: float,
+        self, stages: Stages, directions: Directions, known: Directions | None, target: Target,
+        carried: np.ndarray | None, goal: Callable[[float], float], longest: float,
     ) -> Estimate:  # fmt: skip
         """Solve an affine problem's own equations, so that the directions found can be stepped."""
         path, basis, boundary = stages.path, directions.basis, self._full.equations.boundary
@@ -162,7 +165,6 @@ class Estimator:
             held,
             metric,
         )
-        known = self.checked
         if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
             known = None
         if (
@@ -170,7 +172,7 @@ class Estimator:
             and (grown := spans.holding(known, boundary, held, metric)) is not known
         ):
             # Directions that only serve the check would fill up with the starts of past runs.
-            known = grown if known.C is directions.C else None
+            known = grown if known is directions else None
         ends = path.xs[path.ends + 1]
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions, ends[target.steps]
@@ -186,7 +188,7 @@ class Estimator:
             self.as_modes,
         )
         found = self._greedy(task, known)
-        self.checked, own = found.directions, found.trajectory[path.ends + 1]
+        own = found.trajectory[path.ends + 1]
 
         def after(step: int) -> np.ndarray:
             return found.directions.expand(own[step]) - directions.expand(ends[step])

@@ -94,13 +94,21 @@ class Reductor:
     def estimate(self, window: Window, target: Target, before: Position, aim: float) -> Estimate:
         """The error in space of a window from a position; without control, the rule's alone."""
         if self._settings.tol is not None:
-            return self.estimator(window, self.directions, target, before.error(), aim)
+            return self._controlled(window, target, before, aim)
         estimate, states = Estimate.clean(target), window.states
         if self._sampled is not None:
             looked_at = {len(states) // 8, len(states) // 2, len(states) - 1}
             estimate.in_space[:] = max(
                 self.sampler.drift(window.system, states[n], target.metric) for n in looked_at
             )
+        return estimate
+
+    def _controlled(self, window: Window, target: Target, before: Position, aim: float) -> Estimate:
+        known = self._checked if self.has_paper else self.directions
+        estimate = self.estimator(window, self.directions, known, target, before.error(), aim)
+        if estimate.correction is not None and self.full.equations.is_affine:
+            self._checked = estimate.correction.directions
+            self._is_overtaken = not self.has_paper and self._checked is not self.directions
         return estimate
 
     def extend(self, window: Window, estimate: Estimate, before: Position, aim: float) -> Position:
@@ -169,6 +177,10 @@ class Reductor:
 
     def adopt(self, position: Position, corrected: bool = False) -> Position:
         """The same position in the directions to step, which grow to hold it; or less its error."""
+        if self._is_overtaken and self._checked is not None:
+            # What a check has learnt is stepped from then on, even if the window passed.
+            self.use(self._checked)
+            corrected = True
         if position.frame is vars(self).get("frame") and not corrected:
             return position
         old, state, error = position.frame, position.state, position.error()
@@ -229,7 +241,7 @@ class Reductor:
         if directions is not getattr(self, "directions", None):
             vars(self).pop("frame", None)
             vars(self).pop("measure", None)
-        self.directions, self.full.context.latest = directions, None
+        self.directions, self.full.context.latest, self._is_overtaken = directions, None, False
         self.has_paper = self.has_paper if has_paper is None else has_paper
         for name in ("_integrators", "_sampled"):
             vars(self).pop(name, None)
@@ -251,7 +263,7 @@ class Reductor:
         return Knowledge(
             self.directions,
             self.has_paper,
-            self.estimator.checked,
+            self._checked,
             self.sampler.rule,
             self.greedy.gain,
             self._absorbed,
@@ -314,6 +326,7 @@ class Reductor:
         self._paper = replace(space.functions, basis=self.basis)
         self.sampler.rule = known.rule if self.sampler.is_on else None
         directions, has_paper = replace(known.directions, basis=self.basis), known.has_paper
+        self._checked = known.checked and replace(known.checked, basis=self.basis)
         if not has_paper and not (settings.tol is not None and settings.may_lag_less):
             directions, has_paper = self._paper, True
         elif (
@@ -323,6 +336,8 @@ class Reductor:
             and settings.may_lag_less
         ):
             directions, has_paper = self.greedy.all_of(directions), False
+        elif not has_paper:
+            directions = self._checked or directions
         self.use(directions, has_paper)
 
         start = full.start
@@ -340,7 +355,6 @@ class Reductor:
         ]
         self._invariants = [self._absorb(function) for function in (start, *conserved)]
         self.estimator = Estimator(self.full, self.greedy, settings, self._invariants)
-        self.estimator.checked = known.checked and replace(known.checked, basis=self.basis)
         self.use(self._with_lifts([*self._traces, full.equations.boundary_data()]))
         self.hold(self._invariants)
 

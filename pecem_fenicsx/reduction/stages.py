@@ -168,11 +168,13 @@ class Stages:
             )
 
         @lru_cache(maxsize=8)
-        def solver(weights: tuple[float, ...]) -> Callable[[np.ndarray], np.ndarray]:
-            whole = matrix(weights).on(free)
-            return whole.inverse() or LinearSolver(whole)
+        def solver(
+            mass: tuple[float, ...], stiffness: tuple[float, ...], length: float
+        ) -> tuple[Matrix, Callable[[np.ndarray], np.ndarray]]:
+            whole = combine([(1 / length, matrix(mass)), (1.0, matrix(stiffness))])
+            return whole, (own := whole.on(free)).inverse() or LinearSolver(own)
 
-        masses, wholes = _alike(in_mass), _alike(in_mass[1:] / path.lengths[:, None] + in_stiffness)
+        masses, stiffnesses, lengths = map(_alike, (in_mass, in_stiffness, path.lengths[:, None]))
         loads, has_lifts = self.loads.in_directions(directions), directions.fixed.any()
         stored = earlier = matrix(masses[0]) @ trajectory[0]
         for stage, (length, reach) in enumerate(
@@ -181,9 +183,8 @@ class Stages:
             past = stored if reach == 1 else reach * stored + (1 - reach) * earlier
             y = trajectory[stage + 1]
             load = past / length - loads[self.loads.rows[stage]]
-            if has_lifts:
-                load -= matrix(wholes[stage]) @ y
-            y[free] = solver(wholes[stage])(load[free])
+            whole, solve = solver(masses[stage + 1], stiffnesses[stage], *lengths[stage])
+            y[free] = solve((load - whole @ y if has_lifts else load)[free])
             stored, earlier = matrix(masses[stage + 1]) @ y, stored
 
     def arguments(

@@ -1,7 +1,7 @@
 """PETSc matrices that take and return NumPy arrays of this rank's entries."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -101,9 +101,14 @@ class Matrix:
             return (1 / diagonal).__mul__ if diagonal.all() else None
         if not (self.is_dense and self.size):
             return None
-        factors, pivots, is_singular = scipy.linalg.lapack.dgetrf(self.array)
-        solve = scipy.linalg.lapack.dgetrs
-        return None if is_singular else lambda load: solve(factors, pivots, load)[0]
+        lapack = scipy.linalg.lapack
+        if self._symmetric_array is not None:
+            root, is_indefinite = lapack.dpotrf(self.array, lower=True, clean=False)
+            if not is_indefinite:
+                solve = partial(scipy.linalg.blas.dtrsv, root, lower=True)
+                return lambda load: solve(solve(load), trans=True)
+        factors, pivots, is_singular = lapack.dgetrf(self.array)
+        return None if is_singular else lambda load: lapack.dgetrs(factors, pivots, load)[0]
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         if (diagonal := self.only_diagonal) is not None:
