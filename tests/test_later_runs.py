@@ -133,6 +133,21 @@ def test_a_conductance_that_falls_along_one_axis_only():
     judged(setting, terms, space, reuse=first, **times)
 
 
+@pytest.mark.parametrize("axis", [(0, 1), (0.6, 0.8), (1, 1)])
+def test_a_nonlinear_conductance_that_falls_along_one_axis_only(axis):
+    setting = model(source=lambda x: 1e3 * (np.hypot(x[0] - 0.31, x[1] - 0.6) < 0.04))
+    u, loss, axis = setting.u, fem.Constant(setting.V.mesh, 0.0), axis / np.linalg.norm(axis)
+    tensor = ufl.Identity(2) - loss * ufl.as_matrix(np.outer(axis, axis).tolist())
+    flux = setting.kappa * ufl.exp(1e-2 * u) * tensor * ufl.grad(u)
+    f = ufl.inner(flux, ufl.grad(ufl.TestFunction(setting.V))) * ufl.dx
+    terms = {"f": f, "G": -setting.source * u * ufl.dx, "bcs": setting.bcs}
+    times = {"t_end": 0.5, "dt": 0.1, "save_at": [0.1], "scheme": pecem.BackwardEuler()}
+    space = setting.space()
+    first = judged(setting, terms, space, **times)
+    loss.value = 0.999
+    judged(setting, terms, space, reuse=first, **times)
+
+
 def test_a_projection_grows_with_its_basis():
     space, random = model().space(), np.random.default_rng(0)
     energy = space.products.energy

@@ -19,7 +19,16 @@ from ..support.errors import PecemError
 from ..support.linalg import Matrix, combine
 from ..support.parallel import anywhere, summed
 from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defaults
-from .pencils import NEAR, Pencil, are_near, as_one, differ_in_diffusion, growth, link_ratios
+from .pencils import (
+    NEAR,
+    Pencil,
+    are_near,
+    as_one,
+    differ_in_diffusion,
+    falls_along_a_line,
+    growth,
+    link_ratios,
+)
 from .stages import Loads
 from .target import Target
 
@@ -194,6 +203,8 @@ class FineLevel(Level):
 
     def _serving(self, kept: Solver, pencil: Pencil, may_soften: bool) -> Solver | None:
         pair, comm = (kept.pencil.linear, pencil.linear), self._dofs.comm
+        if falls_along_a_line(kept.pencil, pencil, kept.tau):
+            return None
         if pair[0] == pair[1] or not all(pair):
             return super()._serving(kept, pencil, may_soften)
         softens = may_soften and differ_in_diffusion(kept.pencil, pencil, kept.tau)

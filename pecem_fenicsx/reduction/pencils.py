@@ -1,13 +1,15 @@
 """J + M / tau, and whether the factors of one such matrix can stand in for another's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
 
-from ..problem.forms.matrices import FineMatrix, Multiple
+from ..problem.fields import dof_coordinates
+from ..problem.forms.matrices import FineMatrix, Multiple, have_one_pattern
 from ..space.basis.basis import Basis
 from ..support.parallel import anywhere
 
@@ -15,8 +17,6 @@ from ..support.parallel import anywhere
 NEAR = 4
 # Below this share of its diagonal, an entry or a sum of entries is rounding.
 _ROUNDING = 1e-12
-
-_sums: WeakKeyDictionary[FineMatrix, np.ndarray] = WeakKeyDictionary()
 
 
 class Pencil(NamedTuple):
@@ -43,35 +43,79 @@ class Pencil(NamedTuple):
 
 def as_one(terms: Sequence[Multiple]) -> scipy.sparse.csr_array:
     """This rank's share of a sum of matrices. The small ones are added up first."""
-    first, *others = (
-        matrix.whole() if factor == 1 else factor * matrix.whole()
-        for factor, matrix in sorted(terms, key=lambda t: t.of.entries.nnz)
-    )
-    return sum(others, first)
-
-
-def diagonal_and_sums(terms: list[Multiple]) -> np.ndarray:
-    """A matrix's diagonal and the sums of its columns, as two rows on the local dofs."""
-    total = np.zeros((2, terms[0].of.dofs.size))
-    for factor, matrix in terms:
-        if matrix not in _sums:
-            both = np.zeros((matrix.dofs.size, 2))
-            both[matrix.rows, 0] = matrix.entries.diagonal()
-            both[matrix.rows, 1] = np.ones(matrix.entries.shape[0]) @ matrix.entries
-            both = np.ascontiguousarray(matrix.dofs.summed(both).T)
-            _sums[matrix] = both if matrix.support is None else scipy.sparse.coo_array(both)
-        total += factor * _sums[matrix]
+    (factor, first), *others = sorted(terms, key=lambda t: t.of.entries.nnz)
+    total = first.whole() if factor == 1 else factor * first.whole()
+    for factor, matrix in others:
+        if have_one_pattern(total, own := matrix.whole()):
+            arrays = total.data + factor * own.data, own.indices.copy(), own.indptr.copy()
+            total = scipy.sparse.csr_array(arrays, own.shape)
+        else:
+            total = total + factor * own
     return total
+
+
+def _by_dof(
+    of_entries: Callable[[FineMatrix], np.ndarray],
+) -> Callable[[Sequence[Multiple]], np.ndarray]:
+    """Turns some linear figures [row, .] of a matrix's share into those [., dof] of a sum."""
+    kept = WeakKeyDictionary[FineMatrix, np.ndarray]()
+
+    def of_matrix(matrix: FineMatrix) -> np.ndarray:
+        if matrix not in kept:
+            own = np.ascontiguousarray(matrix.dofs.summed(matrix.spread(of_entries(matrix))).T)
+            kept[matrix] = own if matrix.support is None else scipy.sparse.coo_array(own)
+        return kept[matrix]
+
+    def of_sum(terms: Sequence[Multiple]) -> np.ndarray:
+        each = (factor * of_matrix(matrix) for factor, matrix in terms)
+        return sum(each, np.zeros(of_matrix(terms[0].of).shape))
+
+    return of_sum
+
+
+@_by_dof
+def diagonal_and_sums(matrix: FineMatrix) -> np.ndarray:
+    """The diagonal, and the sums of the columns."""
+    K = matrix.entries
+    return np.column_stack([K.diagonal(), np.ones(K.shape[0]) @ K])
+
+
+@_by_dof
+def _conductances(matrix: FineMatrix) -> np.ndarray:
+    """-sum_j K_ji (x_j - x_i)^2, for an x along each axis and then along each bisector."""
+    axes = np.eye(3)[: matrix.dofs.V.mesh.geometry.dim]
+    lines = [*axes, *(a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1))]
+    K, x = matrix.entries.T, dof_coordinates(matrix.dofs.V)[matrix.rows]
+    x = (x - x[:1]) @ np.transpose(lines)
+    return x * (2 * (K @ x) - x * (K @ np.ones((len(x), 1)))) - K @ x**2
 
 
 def are_near(old: Pencil, new: Pencil, tau: float, basis: Basis) -> bool:
     """Whether they are, for the roughest function at each dof and for a block's smoothest."""
     if old.at(tau) == new.at(tau):
         return True
-    dofs = basis.parts.dofs
     apart = _apart(*(_outline(diagonal_and_sums(p.at(tau)), basis) for p in (old, new)))
-    # A derivative differs from any other somewhere, such as where the flow stands still.
-    count = dofs.comm.allreduce(int(apart.any(axis=0)[: dofs.owned].sum()))
+    return _is_rare(apart.any(axis=0), new)
+
+
+def falls_along_a_line(old: Pencil, new: Pencil, tau: float) -> bool:
+    """Whether a derivative conducts far less in some direction, which its diagonal would hide.
+
+    Its entries change their signs as the state turns, so `link_ratios` cannot tell.
+    """
+    if not (old.sampled or new.sampled) or old.at(tau) == new.at(tau):
+        return False
+    before, after = (np.abs(_conductances(p.at(tau))) for p in (old, new))
+    # The storage and the reactions are as stiff in every direction.
+    diagonal, sums = np.abs(diagonal_and_sums(new.at(tau)))
+    stored = after.max(axis=0) * sums / (diagonal + 1e-300)
+    return not _is_rare((before > NEAR * (after + stored)).any(axis=0), new)
+
+
+def _is_rare(apart: np.ndarray, new: Pencil) -> bool:
+    """A derivative differs from any other somewhere, such as where the flow stands still."""
+    dofs = new.at(1)[0].of.dofs
+    count = dofs.comm.allreduce(int(apart[: dofs.owned].sum()))
     return count <= bool(new.sampled) * dofs.total / 100
 
 
@@ -102,7 +146,7 @@ def link_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.
 
     Unlike the diagonal, this shows a thin barrier, and a conductance that falls along one axis.
     """
-    if not (np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices)):
+    if not have_one_pattern(old, new):
         both = old + 1j * new
         old, new = both.real, both.imag
     widths, largest = np.diff(old.indptr), np.zeros(old.shape[0])

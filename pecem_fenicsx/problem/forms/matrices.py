@@ -67,7 +67,8 @@ class FineMatrix:
         places = self.support[entries.row], self.support[entries.col]
         return scipy.sparse.csr_array((entries.data, places), (self.dofs.size, self.dofs.size))
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values on its support, with zeros for the other local dofs."""
         if self.support is None:
             return values
         spread = np.zeros((self.dofs.size, *values.shape[1:]))
@@ -75,7 +76,7 @@ class FineMatrix:
         return spread
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
-        return self._spread(self.entries @ values[self.rows])
+        return self.spread(self.entries @ values[self.rows])
 
     def squares(self, values: np.ndarray) -> np.ndarray:
         """v^T A v for each column, over all ranks."""
@@ -84,7 +85,7 @@ class FineMatrix:
 
     def diagonal(self) -> np.ndarray:
         """That of the whole matrix, at all local dofs."""
-        return self.dofs.summed(self._spread(self.entries.diagonal()))
+        return self.dofs.summed(self.spread(self.entries.diagonal()))
 
     @cached_property
     def sign(self) -> float:
@@ -103,13 +104,18 @@ class FineMatrix:
     def ratio_to(self, other: "FineMatrix") -> float | None:
         """The number that the other matrix must be multiplied by to give this one, if any."""
         ours, theirs, comm = self.entries, other.entries, self.dofs.comm
-        alike = self.support is other.support is None and np.array_equal(ours.indptr, theirs.indptr)
-        if anywhere(comm, not (alike and np.array_equal(ours.indices, theirs.indices))):
+        if anywhere(comm, not (self.support is other.support is None)):
             return None
-        overlap, size = summed(comm, np.array([ours.data @ theirs.data, theirs.data @ theirs.data]))
-        ratio = float(overlap / size) if size > 0 else 0.0
-        allowed = np.repeat(_ROUNDING * abs(ours.diagonal()), np.diff(ours.indptr))
-        if anywhere(comm, not (abs(ours.data - ratio * theirs.data) <= allowed).all()):
+        own, known = ours.diagonal(), theirs.diagonal()
+        overlap, size = summed(comm, np.array([own @ known, known @ known]))
+        ratio, allowed = float(overlap / size) if size > 0 else 0.0, _ROUNDING * abs(own)
+        # The diagonal mostly settles it, at a tenth of the cost.
+        is_multiple = (
+            (abs(own - ratio * known) <= allowed).all()
+            and have_one_pattern(ours, theirs)
+            and (abs(ours.data - ratio * theirs.data) <= allowed.repeat(np.diff(ours.indptr))).all()
+        )
+        if anywhere(comm, not is_multiple):
             return None
         return 1.0 if abs(ratio - 1) < _ROUNDING else ratio
 
@@ -119,6 +125,11 @@ class Multiple(NamedTuple):
 
     factor: float
     of: FineMatrix
+
+
+def have_one_pattern(A: scipy.sparse.csr_array, B: scipy.sparse.csr_array) -> bool:
+    """Whether two matrices store the same entries, in the same order."""
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
 
 
 def as_multiple(form: ufl.Form, matrices: list[FineMatrix]) -> Multiple | None:
