@@ -24,8 +24,8 @@ from .task import Correction, Task
 _LEAST_GAIN, _MOST_GAIN, FIRST_GAIN = 2, 12, 3.0
 # Of a round's probes, what is below this share of their size is not worth a function.
 _CUT = 1 / 8
-# The same on a block, where every function makes all later work in Q dearer.
-_CUT_IN_Q = 1 / 2
+# The same on a block, over the error that a round aims at.
+_CUT_IN_Q = 1 / 4
 # About what a round leaves of the error, and so what W may leave of it in that round.
 _RATE = 1 / 5
 # The share of the last round's size that W may leave. The rest is for what Q lacks.
@@ -90,14 +90,12 @@ class Greedy:
                 sample.draw(sample.batch.shape[1], keep=True)
             if sample.size <= goal or _is_stuck([*sizes, sample.size]):
                 return self._concluded(task, found, sample)
-            before, cut = self.basis.version, _CUT_IN_Q
             if sizes and sample.size > (1 - _RATE) * sizes[-1]:
-                # The last round gained little: its factors were too unlike, or its cut too high.
+                # The last round gained little, so its factors may be too unlike the equation's.
                 self.fine.drop_softened()
-                cut = _CUT
-            self._learn(sample, found, cut * max(_CUT * sample.size, goal))
+            before, expected = self.basis.version, _RATE * sample.size
+            self._learn(sample, found, _CUT_IN_Q * max(expected, goal))
             sizes.append(sample.size)
-            expected = _RATE * sample.size
             del sample, levels
             # Directions in a much poorer Q would only be in the way of the better ones.
             if self.basis.version is not before and not directions.are_few:
