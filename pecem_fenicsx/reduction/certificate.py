@@ -13,25 +13,10 @@ import numpy as np
 
 from ..support.parallel import anywhere
 from .probes import LADDER, NOISE, Sample
-from .stages import Stages
 from .task import Correction, Task
 
-# With more data than this, no run has enough long spells to stand for another's.
-_MOST_DATA = 32
 # Below this share of a datum or of a start, a difference is rounding.
 _ROUNDING = 1e-9
-
-
-def is_schedule(stages: Stages) -> bool:
-    """Whether a few loads change many times under a constant operator. Others may well follow."""
-    changes, loads = stages.loads.weights.shape
-    return loads <= _MOST_DATA < changes and stages.pencil is not None
-
-
-def is_certifiable(task: Task) -> bool:
-    """Whether y is the solution for a constant, symmetric operator and few data."""
-    count = task.stages.loads.weights.shape[1] + 2 * task.lifts.shape[1]
-    return task.run is not None and task.stages.pencil is not None and count <= _MOST_DATA
 
 
 class Certificate:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,7 +13,6 @@ from ..schemes.window import Window
 from ..space.basis.directions import Directions
 from ..support.parallel import summed
 from . import spans
-from .certificate import is_schedule
 from .estimate import PASS, Estimate
 from .full import FullModel
 from .greedy import Greedy
@@ -34,6 +34,41 @@ _CURED_FOR_GOOD = _TRUSTED / 5
 _MOST_GROWTH = 100
 # The fine residuals that a rank holds at once have at most so many entries.
 _ENTRIES_HELD = 4e7
+
+
+class _Goals(NamedTuple):
+    """The doubt that may be left in y, given the largest error that it shows.
+
+    Attributes:
+        growth: How much the equation amplifies an error until the end of the run.
+    """
+
+    tol: float
+    growth: float
+
+    @property
+    def floor(self) -> float:
+        """An error that no marks and no nodes are spent on."""
+        return _NEGLIGIBLE * self.tol / 2
+
+    def of_error(self, worst: float) -> float:
+        """For the error equation."""
+        if worst > PASS * self.tol:
+            # What a linearisation leaves out is of second order in the error.
+            return max(_CURED * self.tol / self.growth, worst * min(worst / 30, 0.1))
+        return max(2 / 3 * worst, _NEGLIGIBLE * self.tol) / self.growth
+
+    def of_solution(
+        self, worst: float, is_schedule: bool, is_stepped: bool, is_trusted: bool
+    ) -> float:
+        """For an affine problem, whose run may have stepped the directions that W starts as."""
+        if worst > PASS * self.tol:
+            # Other schedules of the same few loads will rely on this window's certificate.
+            return (_CURED_FOR_GOOD if is_schedule else _CURED) * self.tol / self.growth
+        # A run in other directions may be the better one, so y must be far nearer than it seems.
+        share = 2 / 3 if is_stepped else 1 / 3
+        least = _TRUSTED if is_stepped and is_trusted else _NEGLIGIBLE
+        return max(share * worst, least * self.tol) / self.growth
 
 
 class Estimator:
@@ -78,55 +113,27 @@ class Estimator:
 
         An affine problem's W starts as `known`.
         """
-        path = window.path
         equations = self._full.equations
         unsure = replace(Estimate.clean(target), is_sure=False)
         growth, rate = amplification(window, self._settings.timeline.end)
         if growth > _MOST_GROWTH:
             return replace(unsure, is_hopeless=True)
 
-        exact, loads = read_linear_terms(self._full.terms, path.times)
-        stages = Stages(path, exact, [], loads)
-        # Other schedules of the same few loads will rely on this window's certificate.
-        cured = _CURED_FOR_GOOD if equations.is_affine and is_schedule(stages) else _CURED
-
-        def goal(worst: float) -> float:
-            if worst > PASS * tol:
-                # What a linearisation leaves out is of second order in the error.
-                left_out = 0 if equations.is_affine else worst * min(worst / 30, 0.1)
-                return max(cured * tol / growth, left_out)
-            if not equations.is_affine:
-                return max(2 / 3 * worst, _NEGLIGIBLE * tol) / growth
-            if known is not directions:
-                # The run may be the better of the two, so y must be far better than their distance.
-                return max(worst / 3, _NEGLIGIBLE * tol) / growth
-            # The doubt alone is a fair estimate, once its gain is known for the present factors.
-            # It says nothing of the bounds that lumping is for.
-            is_trusted = self._greedy.is_calibrated and not equations.is_lumped
-            return max(2 / 3 * worst, (_TRUSTED if is_trusted else _NEGLIGIBLE) * tol) / growth
-
+        exact, loads = read_linear_terms(self._full.terms, window.path.times)
+        stages, goals = Stages(window.path, exact, [], loads), _Goals(tol, growth)
         longest = min(self._settings.outlook, 0.5 / rate if rate else np.inf)
-        try:
-            if equations.is_affine:
-                estimate = self._of_solution(
-                    stages, directions, known, target, carried, goal, longest
-                )
-            elif (marked := self._marks(stages, window, directions, target, tol)) is None:
-                return unsure
-            else:
-                residuals = residuals_at(
-                    self._full.terms, self._full.everywhere, directions, path, marked[0]
-                )
-                self.assembled[0] += len(marked[0])
-                stages.loads = Loads(residuals, marked[1], np.arange(len(path.times)))
+        if equations.is_affine:
+            estimate = self._of_solution(stages, directions, known, target, carried, goals, longest)
+        else:
+            try:
+                if not self._load_with_residuals(stages, window, directions, target, goals.floor):
+                    return unsure
                 estimate = self.of_error(
-                    stages, directions, target, carried, goal, longest, _NEGLIGIBLE * tol / 2
+                    stages, directions, target, carried, goals.of_error, longest, goals.floor
                 )
-        except (np.linalg.LinAlgError, GlobalSolveError):
-            # The linearisation at a poor state may be singular; that of a linear problem is not.
-            if equations.is_affine:
-                raise
-            return unsure
+            except (np.linalg.LinAlgError, GlobalSolveError):
+                # The linearisation at a poor state may be singular.
+                return unsure
         if equations.is_lumped and estimate.within(tol):
             estimate.overshoot = _overshoot(window, directions, estimate)
         return estimate
@@ -151,42 +158,31 @@ class Estimator:
 
     def _of_solution(
         self, stages: Stages, directions: Directions, known: Directions | None, target: Target,
-        carried: np.ndarray | None, goal: Callable[[float], float], longest: float,
+        carried: np.ndarray | None, goals: _Goals, longest: float,
     ) -> Estimate:  # fmt: skip
         """Solve an affine problem's own equations, so that the directions found can be stepped."""
         path, basis, boundary = stages.path, directions.basis, self._full.equations.boundary
         start = directions.expand(path.xs[0]) + (0 if carried is None else basis.padded(carried))
-        held = [*self._invariants, start]
-        metric = self._full.norms.metric()
-        lifts = basis.padded(directions.lifts())
-        seed = spans.holding(
-            Directions.of(basis, lifts[:, :0]).with_columns(lifts, fixed=True),
-            boundary,
-            held,
-            metric,
-        )
+        held, metric = [*self._invariants, start], self._full.norms.metric()
+        lifts, is_stepped = basis.padded(directions.lifts()), known is directions
+        seed = Directions.none(basis).with_columns(lifts, fixed=True)
+        seed = spans.holding(seed, boundary, held, metric)
         if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
             known = None
-        if (
-            known is not None
-            and (grown := spans.holding(known, boundary, held, metric)) is not known
-        ):
+        if known is not None:
+            grown = spans.holding(known, boundary, held, metric)
             # Directions that only serve the check would fill up with the starts of past runs.
-            known = grown if known is directions else None
-        ends = path.xs[path.ends + 1]
+            known = grown if is_stepped or grown is known else None
+
+        def goal(worst: float) -> float:
+            # The doubt is a fair estimate once its gain is known, but not of lumping's bounds.
+            is_trusted = self._greedy.is_calibrated and not self._full.equations.is_lumped
+            return goals.of_solution(worst, task.is_schedule, is_stepped, is_trusted)
+
+        ends, probes = path.xs[path.ends + 1], self._probes(stages, target, longest)
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions, ends[target.steps]
-        task = Task(
-            stages,
-            self._probes(stages, target, longest),
-            target,
-            seed,
-            start,
-            given,
-            run,
-            goal,
-            self.as_modes,
-        )
+        task = Task(stages, probes, target, seed, start, given, run, goal, self.as_modes)
         found = self._greedy(task, known)
         own = found.trajectory[path.ends + 1]
 
@@ -195,20 +191,24 @@ class Estimator:
 
         return Estimate(target, found.errors, found.doubt, correction=found, after=after)
 
-    def _marks(
-        self, stages: Stages, window: Window, directions: Directions, target: Target, tol: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        count = len(stages.path.times)
-        if not self._full.equations.is_separable:
+    def _load_with_residuals(
+        self, stages: Stages, window: Window, directions: Directions, target: Target, floor: float
+    ) -> bool:
+        """Make the stages those of the error equation, unless that takes too many marks."""
+        full, path, count = self._full, stages.path, len(stages.path.times)
+        if full.equations.is_separable:
+            loads = stages.loads.weights[stages.loads.rows]
+            data = np.column_stack([loads, *(s.in_stiffness for s in stages.exact)])
+            lags = window.split is not None or not self._settings.may_lag_less
+            marked = choose_marks(directions, path, target, data, lags, floor, self.most_marks)
+        else:
             # Such data can change unseen, so every stage is a mark.
-            return (np.arange(count), np.eye(count)) if count <= self.most_marks else None
-        data = np.column_stack(
-            [stages.loads.weights[stages.loads.rows], *(s.in_stiffness for s in stages.exact)]
-        )
-        lags = window.split is not None or not self._settings.may_lag_less
-        return choose_marks(
-            directions, stages.path, target, data, lags, _NEGLIGIBLE * tol / 2, self.most_marks
-        )
+            marked = (np.arange(count), np.eye(count)) if count <= self.most_marks else None
+        if marked is not None:
+            residuals = residuals_at(full.terms, full.everywhere, directions, path, marked[0])
+            stages.loads = Loads(residuals, marked[1], np.arange(count))
+            self.assembled[0] += len(marked[0])
+        return marked is not None
 
     def of_error(
         self, stages: Stages, directions: Directions, target: Target, carried: np.ndarray | None,
@@ -224,12 +224,7 @@ class Estimator:
             self._full.terms, self._full.everywhere, directions, stages, target, first, negligible
         )
         start = np.zeros(basis.size) if carried is None else basis.padded(carried) * basis.is_free
-        seed = spans.holding(
-            Directions.of(basis, np.zeros((basis.size, 0))),
-            equations.boundary,
-            [start],
-            target.metric,
-        )
+        seed = spans.holding(Directions.none(basis), equations.boundary, [start], target.metric)
         given, probes = np.zeros((len(stages.path.times), 0)), self._probes(stages, target, longest)
         found = self._greedy(
             Task(stages, probes, target, seed, start, given, None, goal, relinearise=linear.improve)

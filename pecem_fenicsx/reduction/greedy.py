@@ -12,7 +12,7 @@ from ..space.basis.basis import Basis
 from ..space.basis.directions import LARGEST_DENSE, Directions
 from ..space.basis.pod import LocalPOD
 from ..support.solvers import Options
-from .certificate import Certificate, is_certifiable, is_schedule
+from .certificate import Certificate
 from .levels import FineLevel, LocalLevel
 from .pencils import as_one
 from .probes import NOISE, Sample
@@ -60,10 +60,10 @@ class Greedy:
 
     def take_over(self, earlier: "Greedy") -> None:
         """Go on with the solvers of an earlier run."""
-        self.fine.kept, self._certificate = earlier.fine.kept.copy(), earlier._certificate
+        self.fine.take_over(earlier.fine)
         if earlier._local.version is self.basis.version:
-            kept = earlier._local.kept
-            self.local.kept = [solver for solver in kept if solver.pencil == kept[-1].pencil]
+            self.local.take_over(earlier._local)
+        self._certificate = earlier._certificate
         if earlier.is_calibrated and earlier.gain == self.gain:
             self._measured_at = self.fine.factorisations
 
@@ -106,7 +106,7 @@ class Greedy:
     def _certified(self, task: Task, known: Directions) -> Correction | None:
         """The solution in some directions, if earlier probes show that they are good enough."""
         certificate = self._certificate
-        if not (certificate and is_certifiable(task) and certificate.covers(task, known.C)):
+        if not (certificate and task.is_certifiable and certificate.covers(task, known.C)):
             return None
         found = task.solve(known, self.local)
         doubt = self._gain_for(task) * certificate.size(task, found)
@@ -117,7 +117,7 @@ class Greedy:
     def _concluded(self, task: Task, found: Correction, sample: Sample) -> Correction:
         if (settled := task.settle(found.directions)) is not found.directions:
             found = task.solve(settled, self.local)
-        self._certificate = Certificate(task, found, sample) if is_certifiable(task) else None
+        self._certificate = Certificate(task, found, sample) if task.is_certifiable else None
         return self._with_doubt(task, found, self._gain_for(task) * sample.size)
 
     def _with_doubt(self, task: Task, found: Correction, doubt: float) -> Correction:
@@ -125,7 +125,7 @@ class Greedy:
 
     def _gain_for(self, task: Task) -> float:
         """The error of a few loads swings from period to period, and probes show only its mean."""
-        return max(self.gain, FIRST_GAIN) if task.run and is_schedule(task.stages) else self.gain
+        return max(self.gain, FIRST_GAIN) if task.is_schedule else self.gain
 
     def _calibrate(self, gain: float) -> None:
         """One round's figure is noisy, so the earlier ones keep half the weight."""

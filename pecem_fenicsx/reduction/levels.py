@@ -67,6 +67,10 @@ class Level:
         self.kept: list[Solver] = []
         self.solves = self.factorisations = 0
 
+    def take_over(self, earlier: "Level") -> None:
+        """Start with the solvers of another level on the same space."""
+        self.kept = earlier.kept.copy()
+
     def solvers(
         self, pencil: Pencil, taus: np.ndarray, longest: float, may_soften: bool = False
     ) -> list[tuple[slice, Solver]]:
@@ -139,6 +143,10 @@ class LocalLevel(Level):
         # Numbered by part, the rows of a strip stay together, and mostly on their own rank.
         by_part = basis.part_of.argsort(kind="stable")
         self._free = by_part[basis.is_free[by_part]]
+
+    def take_over(self, earlier: Level) -> None:
+        """Only those of the last matrix, or a sweep would keep the factors of many past runs."""
+        self.kept = [solver for solver in earlier.kept if solver.pencil == earlier.kept[-1].pencil]
 
     def factor(self, terms: list[Multiple]) -> Solve:
         layout, free = self.whole.layout, self._free

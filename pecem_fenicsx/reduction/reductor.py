@@ -104,7 +104,7 @@ class Reductor:
         return estimate
 
     def _controlled(self, window: Window, target: Target, before: Position, aim: float) -> Estimate:
-        known = self._checked if self.has_paper else self.directions
+        known = self._checked if self.has_paper or not self.directions.are_few else self.directions
         estimate = self.estimator(window, self.directions, known, target, before.error(), aim)
         if estimate.correction is not None and self.full.equations.is_affine:
             self._checked = estimate.correction.directions
@@ -249,9 +249,7 @@ class Reductor:
     def restore(self, lifts: np.ndarray, learnt: np.ndarray, has_paper: bool) -> None:
         """Go on with the directions of a checkpoint, given in Q."""
         has_paper |= not learnt.size
-        paper = (
-            self._paper if has_paper else Directions.of(self.basis, np.zeros((self.basis.size, 0)))
-        )
+        paper = self._paper if has_paper else Directions.none(self.basis)
         directions = spans.spanning(paper.with_columns(lifts, fixed=True), learnt, self._metric)
         self.use(directions if has_paper else self.estimator.as_modes(directions), has_paper)
         self.renew(self._traces)

@@ -32,10 +32,11 @@ def with_supremizers(
         return directions
     own = basis.padded(directions.C[:, ~directions.fixed])
     fields, loads = basis.parts.field[basis.part_of], np.zeros(own.shape)
-    for number in np.unique(fields):
-        is_own = (fields == number)[:, None]
-        for factor, matrix in storage:
-            loads += factor * (basis.projection(matrix).sparse().T @ (own * is_own)) * ~is_own
+    for factor, matrix in storage:
+        transposed = basis.projection(matrix).sparse().T
+        for number in np.unique(fields):
+            is_own = (fields == number)[:, None]
+            loads += factor * (transposed @ (own * is_own)) * ~is_own
     loads = summed(basis.comm, loads)
     if not (loads := loads[:, loads.any(axis=0)]).size:
         return directions

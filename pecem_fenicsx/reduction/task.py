@@ -16,6 +16,9 @@ from .probes import Probes
 from .stages import Stages
 from .target import Target
 
+# With more data than this, no run has enough long spells to stand for another's.
+_MOST_DATA = 32
+
 
 class Correction(NamedTuple):
     """A trajectory y, and how far the run is from it.
@@ -57,6 +60,17 @@ class Task:
     goal: Callable[[float], float]
     settle: Callable[[Directions], Directions] = lambda directions: directions
     relinearise: Callable[[Correction], bool] = lambda _: False
+
+    @property
+    def is_certifiable(self) -> bool:
+        """Whether y is the solution for a constant, symmetric operator and few data."""
+        count = self.stages.loads.weights.shape[1] + 2 * self.lifts.shape[1]
+        return self.run is not None and self.stages.pencil is not None and count <= _MOST_DATA
+
+    @property
+    def is_schedule(self) -> bool:
+        """Whether those data also change many times. Other such runs may well follow."""
+        return self.is_certifiable and len(self.stages.loads.weights) > _MOST_DATA
 
     @cached_property
     def spread(self) -> np.ndarray:

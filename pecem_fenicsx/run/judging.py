@@ -1,4 +1,7 @@
-"""Which steps of a window are judged, and on what scales."""
+"""Which steps of a window are judged, on what scales, and what errors are stated for them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -6,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..problem.timeline import Timeline
+from ..reduction.estimate import Estimate, Position
 from ..reduction.target import Signals, Target
 from ..schemes.window import Window
 from ..support.parallel import summed
@@ -16,6 +20,40 @@ from .observers import Observers
 _LEAST_SIGNAL = 1e-3
 # Steps that are only observed may have this many times the energy error of saved ones.
 _ENERGY_SLACK = 30
+
+
+class Checked(NamedTuple):
+    """Steps that may be accepted.
+
+    Attributes:
+        window: Their states.
+        errors: The error of each in the measure, and then in the energy norm over the state's.
+        position: Gives where the run stands after a step.
+        miss: The largest error of a saved state or an observation.
+    """
+
+    window: Window
+    errors: np.ndarray
+    position: Callable[[int], Position]
+    miss: float = 0.0
+
+
+def stated_errors(estimate: Estimate, scales: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`Checked.errors`, given the measure's scales and sizes at each step.
+
+    Only the judged steps are ever asked for their errors, so the others' are interpolated.
+    """
+    target, count, whole = estimate.target, scales.shape[1], estimate.target.norms.whole_energy
+    norms = estimate.errors[:, :count] * target.scales[:, :count]
+    in_measure = (norms / scales[target.steps]).max(axis=1)
+    in_energy = norms[:, whole] / (sizes[target.steps, 0, whole] + 1e-100)
+    steps = range(len(scales))
+    return np.transpose([np.interp(steps, target.steps, e) for e in (in_measure, in_energy)])
+
+
+def largest_miss(estimate: Estimate, saved: np.ndarray) -> float:
+    """The largest error of a state or an observation at some saved steps."""
+    return float(estimate.errors[np.isin(estimate.target.steps, saved)].max(initial=0.0))
 
 
 def saved_steps(window: Window, timeline: Timeline) -> np.ndarray:

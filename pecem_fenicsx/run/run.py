@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from ..support.linalg import count
 from ..support.progress import Progress
 from ..systems.measure import offset_of
 from .account import Account
-from .judging import saved_steps, target_of
+from .judging import Checked, largest_miss, saved_steps, stated_errors, target_of
 from .observers import Observed, Observers
 from .pacing import add_time_error, pacing
 from .record import Entry, Record
@@ -59,22 +58,6 @@ class Learnt:
     threshold: float | None
     splits: bool
     length: int
-
-
-class Checked(NamedTuple):
-    """Steps that may be accepted.
-
-    Attributes:
-        window: Their states.
-        errors: The error of each in the measure, and then in the energy norm over the state's.
-        position: Gives where the run stands after a step.
-        miss: The largest error of a saved state or an observation.
-    """
-
-    window: Window
-    errors: np.ndarray
-    position: Callable[[int], Position]
-    miss: float = 0.0
 
 
 class Run:
@@ -344,14 +327,8 @@ class Run:
             peaks = np.maximum(np.maximum.accumulate(sizes), before.peaks)[1:]
             saved = np.arange(taken) if settings.every_step else saved_steps(window, self.timeline)
             scales = model.measure.scales(peaks)
-            target = target_of(
-                window,
-                self.full.norms,
-                scales,
-                saved,
-                self.observers,
-                self.record.watched(settings.every_step),
-            )
+            earlier = self.record.watched(settings.every_step)
+            target = target_of(window, self.full.norms, scales, saved, self.observers, earlier)
             estimate, kept = replace(Estimate.clean(target), is_sure=False), window
             if not (self.may_step_fine and self.account.cannot_pay):
                 estimate = model.estimate(window, target, before, aim)
@@ -364,28 +341,16 @@ class Run:
             if np.max(estimate.in_time) < self.tol / 10 and isinstance(self.pace, ChosenSteps):
                 self.pace.relax(self.tol)
 
-        # Only the judged steps are ever asked for their errors.
-        norms = estimate.errors[:, : scales.shape[1]] * target.scales[:, : scales.shape[1]]
-        energy = norms[:, whole := self.full.norms.whole_energy] / (
-            sizes[target.steps + 1, 0, whole] + 1e-100
-        )
-        stated = [
-            np.interp(range(taken), target.steps, e)
-            for e in ((norms / scales[target.steps]).max(axis=1), energy)
-        ]
         after, doubt = estimate.after, estimate.doubt
 
         def position(step: int) -> Position:
             lead = None if kept is window else window.states[step].x - kept.states[step].x
             error = before.error if self.is_unchecked else partial(after, step)
-            return Position(
-                kept.states[step], frame, peaks[step], error, lead, doubt, before.lasting
-            )
+            state = kept.states[step]
+            return Position(state, frame, peaks[step], error, lead, doubt, before.lasting)
 
-        miss = estimate.errors[np.isin(target.steps, saved)].max(initial=0.0) * (
-            settings.tol is not None
-        )
-        return Checked(kept, np.transpose(stated), position, float(miss)), estimate
+        miss = largest_miss(estimate, saved) if settings.tol else 0.0
+        return Checked(kept, stated_errors(estimate, scales, sizes[1:]), position, miss), estimate
 
     def _catch_up(self, until: float) -> None:
         """Make the system anew for what the data have turned out to do, now and a little ahead."""

@@ -23,9 +23,10 @@ from ..support.linalg import dot
 from ..support.parallel import anywhere, one_thread, require
 from ..support.solvers import Options
 from .arguments import check_pair, initial_time, learnt_from, settings_for
+from .judging import Checked
 from .observers import Observed
 from .outcome import explained, solution_of, warn_of_miss
-from .run import Checked, Run
+from .run import Run
 from .solution import Solution
 from .solve import tidy, warmed_up
 

@@ -64,6 +64,11 @@ class Directions:
         """Directions that are neither fixed nor slow."""
         return cls(basis, C, np.zeros(C.shape[1], bool), np.zeros(C.shape[1], bool))
 
+    @classmethod
+    def none(cls, basis: Basis) -> "Directions":
+        """No directions yet."""
+        return cls.of(basis, np.zeros((basis.size, 0)))
+
     @property
     def size(self) -> int:
         """Their number."""
