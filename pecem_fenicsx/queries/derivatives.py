@@ -21,6 +21,7 @@ from ..schemes.base import State
 from ..schemes.march import march
 from ..schemes.stepping import GivenSteps, Integrators, Pace
 from ..schemes.window import Path
+from ..space.basis.directions import Directions
 from ..support.errors import PecemError
 from ..support.parallel import anywhere, warn
 from ..systems.projected import ProjectedFrame
@@ -52,6 +53,7 @@ class Derivatives:
     sides: Sides
     weights: scipy.sparse.csr_array
     known: Knowledge | None
+    _swept: Directions | None = None
 
     def __call__(self) -> np.ndarray:
         reductor = self._reductor()
@@ -136,11 +138,13 @@ class Derivatives:
         first, last = reductor.directions, None
         path = self.stepped(reductor.project(), reductor.first_position(times[0]).state, times)
         teacher = Teacher(reductor, path, _FOR_DIRECTIONS * self.run.tol)
+        teacher.swept = self._swept
         try:
             for _ in range(_MOST_ROUNDS):
                 path = teacher.states()
                 found = self.along(reductor.project().system, path, teacher)
                 if not enriches or (last is not None and not _differ(found, last, self.run.tol)):
+                    self._swept = teacher.swept
                     return found
                 directions = replace(self.known.directions, basis=reductor.basis.copy())
                 self.known, last = replace(self.known, directions=directions), found

@@ -55,9 +55,13 @@ class Teacher:
         reductor: Its directions are those of the path. It is left stepping the latest ones.
         path: The stages.
         aim: The relative error that the directions may add to that of Q.
+
+    Attributes:
+        swept: The directions of the last sweep, from which the next starts.
     """
 
     def __init__(self, reductor: Reductor, path: Path, aim: float) -> None:
+        self.swept: Directions | None = None
         self._reductor, self._path, self._aim, self._drawn = reductor, path, aim, 0
         self._metric, directions = reductor.full.norms.metric(), reductor.directions
         exact, loads = read_linear_terms(reductor.full.terms, path.times)
@@ -120,8 +124,7 @@ class Teacher:
             pairs = [(s.matrix, image) for s, image in zip(exact, images, strict=True)]
             return Averages(taus, pairs, loads, mixed, solutions)
 
-        # Directions from a poorer Q would only be in the way, so the last sweep's are not kept.
-        self._extended(self._of_states, averages)
+        self.swept = self._extended(self.swept or self._of_states, averages)
         return sweeps[0](driving, read)
 
     def teach(self) -> None:
@@ -132,6 +135,8 @@ class Teacher:
         pod = LocalPOD(basis, as_one(self._metric), _CUT)
         pod.add(probes)
         pod.append()
+        # Directions from a poorer Q would only be in the way.
+        self.swept = None
 
     def _extended(
         self, directions: Directions, averages_in: Callable[[Directions], Averages]
