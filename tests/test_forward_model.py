@@ -1,5 +1,6 @@
 """Readings against stock DOLFINx, and derivatives against Taylor's theorem and the fine space."""
 
+import gc
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from pecem_fenicsx.queries.derivatives import Derivatives
 from pecem_fenicsx.run.checkpoints import Checkpoints
 from pecem_fenicsx.run.run import Run
 from pecem_fenicsx.run.solve import finish
+from pecem_fenicsx.space.basis.basis import Basis
 
 KINDS = ["linear", "flux", "storage"]
 STEADY = {"times": None, "dt": None}
@@ -221,6 +223,21 @@ def test_a_change_of_other_data_is_seen():
 def test_bad_input(changes, call, message):
     with pytest.raises(pecem.InputError, match=message):
         call(rod(**changes)[0])
+
+
+@pytest.mark.parametrize("kind", ["linear", "flux"])
+def test_past_calls_are_freed_without_the_garbage_collector(kind):
+    """It counts objects and not bytes, so it would let a few large bases fill the memory."""
+    test, counts = WellTest(kind), []
+    model = test.model(test.space())
+    gc.disable()
+    try:
+        for share in np.linspace(0.2, 1, 5):
+            model(share * test.theta)
+            counts.append(sum(type(item) is Basis for item in gc.get_objects()))
+    finally:
+        gc.enable()
+    assert max(counts[2:]) <= counts[1]
 
 
 @pytest.mark.parametrize("case", ["linear", pytest.param("flux", marks=pytest.mark.slow)])

@@ -177,12 +177,14 @@ class Estimator:
         def goal(worst: float) -> float:
             # The doubt is a fair estimate once its gain is known, but not of lumping's bounds.
             is_trusted = self._greedy.is_calibrated and not self._full.equations.is_lumped
-            return goals.of_solution(worst, task.is_schedule, is_stepped, is_trusted)
+            return goals.of_solution(worst, is_schedule, is_stepped, is_trusted)
 
         ends, probes = path.xs[path.ends + 1], self._probes(stages, target, longest)
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions, ends[target.steps]
         task = Task(stages, probes, target, seed, start, given, run, goal, self.as_modes)
+        # A goal that held its task would make a cycle, and keep the basis until Python collects it.
+        is_schedule = task.is_schedule
         found = self._greedy(task, known)
         own = found.trajectory[path.ends + 1]
 
