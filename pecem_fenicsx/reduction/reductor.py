@@ -54,6 +54,7 @@ class Reductor:
     has_paper: bool
     greedy: Greedy
     estimator: Estimator
+    _checked: Directions | None
 
     def __init__(
         self,
