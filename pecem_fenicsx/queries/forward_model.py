@@ -28,11 +28,12 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, require
 from ..support.solvers import Options
 from .derivatives import Derivatives
+from .distillation import distilled
 from .parameters import Parameters, finite_numbers, inputs_of
 from .sides import Sides, nearest
 from .steady import steady_run, steady_settings, steady_solution
 
-# The local functions that a model may have learnt, on average, for each block and field.
+# The local functions that a model may have learnt, on average, for each part of its basis.
 _MOST_LEARNT = 128
 
 
@@ -160,19 +161,30 @@ class ForwardModel:
         else:
             self._parameters.check_update(np.linspace(settings.timeline.start, self._times[-1], 7))
             run = Run(problem, self._space, settings, self._observe, self._learnt)
+            run.keeps_marks = True
             finish(run, Checkpoints(run))
             self.solution = solution_of(run)
             warn_of_miss(run)
-        self._learnt, self._latest = run.learnt, (data, run)
+        self._learnt, self._latest = self._kept_of(run), (data, run)
         return run
+
+    def _kept_of(self, run: Run) -> Learnt:
+        """All that a run has learnt, unless the next will have other matrices."""
+        equations = run.full.equations
+        forms = [equations.mass.form, *(term.form for term in equations.operators)]
+        if run.reductor is None or not (equations.is_affine and self._parameters.are_in(forms)):
+            return run.learnt
+        before = self._learnt.knowledge if self._learnt else None
+        return replace(run.learnt, knowledge=distilled(run, before))
 
     def _forget_if_full(self) -> None:
         """Past some size, the local functions cost more in every call than learning anew does."""
         learnt, space = self._learnt, self._space
         if learnt is None or learnt.knowledge is None or not isinstance(space, MultiscaleSpace):
             return
-        added = learnt.knowledge.directions.basis.size - space.basis.size
-        if added > _MOST_LEARNT * np.count_nonzero(~space.basis.parts.is_fixed):
+        basis = learnt.knowledge.directions.basis
+        added = basis.size - space.basis.size * basis.extends(space.basis)
+        if added > _MOST_LEARNT * np.count_nonzero(~basis.parts.is_fixed):
             self._learnt = replace(learnt, knowledge=None)
 
     def _readings(self, run: Run) -> np.ndarray:

@@ -52,6 +52,10 @@ class Parameters:
     def _sets_boundary(self, item: Input) -> bool:
         return any(bc.g is item._cpp_object for bc in self._problem.bcs)
 
+    def are_in(self, forms: list[ufl.Form]) -> bool:
+        """Whether any of them stands in some forms."""
+        return not set(map(id, inputs_of(forms))).isdisjoint(map(id, self.items))
+
     @property
     def values(self) -> np.ndarray:
         """The present ones."""

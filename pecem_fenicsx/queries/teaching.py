@@ -16,7 +16,7 @@ import scipy.sparse
 
 from ..problem.forms.matrices import FineMatrix, Multiple
 from ..reduction.levels import Level
-from ..reduction.pencils import Pencil, as_one
+from ..reduction.pencils import Pencil
 from ..reduction.reductor import Reductor
 from ..reduction.stages import Loads, Stages, read_linear_terms
 from ..schemes.window import Path
@@ -132,7 +132,7 @@ class Teacher:
         basis, fine = self._reductor.basis, self._reductor.greedy.fine
         found = [self._probes(fine, own, slice(None, None, _FINE_SHARE)) for own in self._averages]
         probes = np.hstack([own / (sizes.max() + 1e-300) for own, sizes in found])
-        pod = LocalPOD(basis, as_one(self._metric), _CUT)
+        pod = LocalPOD(basis, self._metric, _CUT)
         pod.add(probes)
         pod.append()
         # Directions from a poorer Q would only be in the way.

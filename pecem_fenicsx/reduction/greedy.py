@@ -13,8 +13,8 @@ from ..space.basis.directions import LARGEST_DENSE, Directions
 from ..space.basis.pod import LocalPOD
 from ..support.solvers import Options
 from .certificate import Certificate
+from .krylov import continued
 from .levels import FineLevel, LocalLevel
-from .pencils import as_one
 from .probes import NOISE, Sample
 from .supremizers import with_supremizers
 from .task import Correction, Task
@@ -90,8 +90,8 @@ class Greedy:
                 sample.draw(sample.batch.shape[1], keep=True)
             if sample.size <= goal or _is_stuck([*sizes, sample.size]):
                 return self._concluded(task, found, sample)
-            if sizes and sample.size > (1 - _RATE) * sizes[-1]:
-                # The last round gained little, so its factors may be too unlike the equation's.
+            if len(sizes) > 1 and sample.size > (1 - _RATE) * sizes[-2]:
+                # Two rounds have gained little, so their factors may be too unlike the equation's.
                 self.fine.drop_softened()
             before, expected = self.basis.version, _RATE * sample.size
             self._learn(sample, found, _CUT_IN_Q * max(expected, goal))
@@ -134,7 +134,7 @@ class Greedy:
 
     def _learn(self, sample: Sample, found: Correction, cut: float) -> None:
         """Cut probes into Q, batch by batch, until most of a batch tells a block nothing new."""
-        pod, count = LocalPOD(self.basis, as_one(found.target.metric), cut), sample.batch.shape[1]
+        pod, count = LocalPOD(self.basis, found.target.metric, cut), sample.batch.shape[1]
         # Few directions leave few kinds of residual, and then a new round learns more.
         for left in range(min(int(_RATE * found.directions.size / count), _MOST_ROUNDS), -1, -1):
             if pod.add(sample.batch) < _RATE * pod.blocks * count or not left:
@@ -171,7 +171,11 @@ class Greedy:
             if not (added := grown.size - directions.size):
                 break
             # The more of a batch was new, the further it fell short of the residuals' rank.
-            count = int(added * (1 + 2 * min(added / sample.batch.shape[1], 1) ** 4))
+            drawn = sample.batch.shape[1]
+            count = int(added * (1 + 2 * min(added / drawn, 1) ** 4))
+            if task.stages.pencil is not None and len(task.stages.path.times) > 1:
+                solvers, excess = task.probes.solvers(self.local), sample.size / wanted
+                grown = continued(grown, added, solvers, target.metric, excess, drawn)
             directions = grown if grown.size <= LARGEST_DENSE else self.all_of(task.seed)
         return found
 

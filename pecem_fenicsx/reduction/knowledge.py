@@ -44,10 +44,18 @@ class Knowledge:
 
     def beside(self, space: MultiscaleSpace) -> Directions:
         """The functions of a space, and then those."""
-        functions = replace(space.functions, basis=self.directions.basis.copy())
-        return spans.spanning(
-            functions, self.added(space)[1], Norms(space.products, np.zeros(0), 0.0).metric()
-        )
+        known, metric = self.within(space), Norms(space.products, np.zeros(0), 0.0).metric()
+        functions = replace(space.functions, basis=known.directions.basis.copy())
+        return spans.spanning(functions, known.added(space)[1], metric)
+
+    def within(self, space: MultiscaleSpace) -> "Knowledge":
+        """The same in a basis that starts with the space's, which a forward model's does not."""
+        own = self.directions
+        if own.basis.extends(space.basis):
+            return self
+        basis = space.basis.copy()
+        C = basis.take_in_basis(own.basis)[:, : own.C.shape[0]] @ own.C
+        return replace(self, directions=Directions(basis, C, own.fixed, own.slow), checked=None)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
-from ..problem.forms.matrices import FineMatrix, Multiple
+from ..problem.forms.matrices import FineMatrix, Multiple, as_one
 from ..space.basis.basis import Basis
 from ..space.basis.directions import Directions, applied
 from ..support.errors import PecemError
@@ -23,7 +23,6 @@ from .pencils import (
     NEAR,
     Pencil,
     are_near,
-    as_one,
     differ_in_diffusion,
     falls_along_a_line,
     growth,
@@ -129,7 +128,7 @@ class Level:
 class LocalLevel(Level):
     """The span of all the local functions, as they are now."""
 
-    reach, room = 5, 12
+    reach, room = 8, 12
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)

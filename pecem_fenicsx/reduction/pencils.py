@@ -41,19 +41,6 @@ class Pencil(NamedTuple):
         return all(matrix.is_symmetric for _, matrix in self.at(1))
 
 
-def as_one(terms: Sequence[Multiple]) -> scipy.sparse.csr_array:
-    """This rank's share of a sum of matrices. The small ones are added up first."""
-    (factor, first), *others = sorted(terms, key=lambda t: t.of.entries.nnz)
-    total = first.whole() if factor == 1 else factor * first.whole()
-    for factor, matrix in others:
-        if have_one_pattern(total, own := matrix.whole()):
-            arrays = total.data + factor * own.data, own.indices.copy(), own.indptr.copy()
-            total = scipy.sparse.csr_array(arrays, own.shape)
-        else:
-            total = total + factor * own
-    return total
-
-
 def _by_dof(
     of_entries: Callable[[FineMatrix], np.ndarray],
 ) -> Callable[[Sequence[Multiple]], np.ndarray]:

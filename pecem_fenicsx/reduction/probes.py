@@ -137,6 +137,11 @@ class Probes:
             found.append(columns)
         return found[0] if len(found) == 1 else np.hstack(found), squares
 
+    def solvers(self, level: Level) -> list[Solver]:
+        """Those of the time scales, if J is the same at every stage."""
+        pencil = self._pencil(self._regimes[0])
+        return [solver for _, solver in level.solvers(pencil, self.taus, self._longest)]
+
     def averages(self, target: Target, data: np.ndarray, taus: np.ndarray) -> np.ndarray:
         """What the probes of some time scales sum, for data [stage, .]: [kind, judged step, .]."""
         lasting = np.repeat(taus, data.shape[1])

@@ -49,6 +49,7 @@ class Reductor:
         directions: Those that are stepped now.
         has_paper: Whether they start with the functions of the space.
         keeps_paper: Whether they must, however many they become.
+        invariants: What they must hold, in Q: the initial state, and any conserved constants.
     """
 
     has_paper: bool
@@ -207,7 +208,7 @@ class Reductor:
 
     def first_position(self, time: float) -> Position:
         """The initial state: exact or, as printed, its L2 projection, whose error is the rest."""
-        start, terms = self._invariants[0], self.full.terms
+        start, terms = self.invariants[0], self.full.terms
         if self._settings.adds_functions:
             return Position(State.at_rest(self._coefficients(start), time), self.frame)
         mass = (
@@ -254,7 +255,7 @@ class Reductor:
         directions = spans.spanning(paper.with_columns(lifts, fixed=True), learnt, self._metric)
         self.use(directions if has_paper else self.estimator.as_modes(directions), has_paper)
         self.renew(self._traces)
-        self.hold(self._invariants)
+        self.hold(self.invariants)
 
     @property
     def knowledge(self) -> Knowledge:
@@ -280,7 +281,7 @@ class Reductor:
     @cached_property
     def measure(self) -> Measure:
         """The measure for them."""
-        start = self._coefficients(self._invariants[0])
+        start = self._coefficients(self.invariants[0])
         return Measure(self.full.norms, self.directions.matrix, self.directions.restrict, start)
 
     @property
@@ -302,9 +303,9 @@ class Reductor:
     @property
     def _anchor(self) -> State | None:
         """The initial state, if a rule's error there could hide a small change of it."""
-        if not (self._settings.adds_functions and self._invariants[0].any()):
+        if not (self._settings.adds_functions and self.invariants[0].any()):
             return None
-        return State.at_rest(self._coefficients(self._invariants[0]), self._settings.timeline.start)
+        return State.at_rest(self._coefficients(self.invariants[0]), self._settings.timeline.start)
 
     @cached_property
     def _integrators(self) -> Integrators:
@@ -352,10 +353,10 @@ class Reductor:
             for number in range(len(space.products.slowest) * settings.adds_functions)
             if self._traces or not anywhere(self.basis.comm, space.fixed[fields == number].any())
         ]
-        self._invariants = [self._absorb(function) for function in (start, *conserved)]
-        self.estimator = Estimator(self.full, self.greedy, settings, self._invariants)
+        self.invariants = [self._absorb(function) for function in (start, *conserved)]
+        self.estimator = Estimator(self.full, self.greedy, settings, self.invariants)
         self.use(self._with_lifts([*self._traces, full.equations.boundary_data()]))
-        self.hold(self._invariants)
+        self.hold(self.invariants)
 
     def _is_cluttered(self, known: Knowledge) -> bool:
         """Whether most local functions only hold states of the past. They are then all dropped."""

@@ -78,4 +78,5 @@ def learnt_from(reuse: object, space: Space) -> Learnt | None:
         raise InputError(
             "reuse is a solution on another space. Pass the same space, or leave it out."
         )
-    return reuse._learnt if reuse._space is own else replace(reuse._learnt, knowledge=None)
+    known = reuse._learnt.knowledge if reuse._space is own else None
+    return replace(reuse._learnt, knowledge=known.within(own) if known and own else None)

@@ -47,7 +47,7 @@ class Record:
 
     Attributes:
         observed: The observations of each entry.
-        marks: By step, the states from which an unchecked run's error can be estimated.
+        marks: By step, a spread of the states, such as an unchecked run's error is estimated from.
     """
 
     timeline: Timeline

@@ -67,6 +67,7 @@ class Run:
         position: The last accepted state.
         length: The most steps in the next window.
         ended: The window whose failure ends the run, once its steps are accepted.
+        keeps_marks: Whether the record keeps a spread of the states.
         rejected: Steps that were repeated.
         miss: The size and the time of the largest error so far.
     """
@@ -111,7 +112,7 @@ class Run:
                 known, traces = learnt.knowledge if learnt else None, self.observers.traces
                 self.reductor = Reductor(self.full, self.space, settings, known, leftovers, traces)
         self.tol = settings.tol or _DRIFT / PASS
-        self.record = Record(self.timeline)
+        self.record, self.keeps_marks = Record(self.timeline), self.is_unchecked
         self.account = Account(self.reductor, self.context, settings.outlook)
         equations = self.full.equations
         switches = not all(term.is_steady for term in equations.operators)
@@ -170,7 +171,7 @@ class Run:
             error = math.hypot(checked.errors[step, 0], self.position.lasting)
             entry = Entry(state.time, speed, potential, lag, error, on_fine, is_split)
             self.record.add(entry, self.observers(system, state), state, system.space.frame)
-            if self.is_unchecked:
+            if self.keeps_marks:
                 self.record.mark(state, system.space.frame)
         if steps:
             self.position = checked.position(steps[-1])

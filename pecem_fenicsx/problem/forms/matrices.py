@@ -1,5 +1,6 @@
 """This rank's share of a fine matrix or vector, on its local dofs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -130,6 +131,19 @@ class Multiple(NamedTuple):
 def have_one_pattern(A: scipy.sparse.csr_array, B: scipy.sparse.csr_array) -> bool:
     """Whether two matrices store the same entries, in the same order."""
     return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
+
+
+def as_one(terms: Sequence[Multiple]) -> scipy.sparse.csr_array:
+    """This rank's share of a sum of matrices. The small ones are added up first."""
+    (factor, first), *others = sorted(terms, key=lambda t: t.of.entries.nnz)
+    total = first.whole() if factor == 1 else factor * first.whole()
+    for factor, matrix in others:
+        if have_one_pattern(total, own := matrix.whole()):
+            arrays = total.data + factor * own.data, own.indices.copy(), own.indptr.copy()
+            total = scipy.sparse.csr_array(arrays, own.shape)
+        else:
+            total = total + factor * own
+    return total
 
 
 def as_multiple(form: ufl.Form, matrices: list[FineMatrix]) -> Multiple | None:

@@ -55,6 +55,10 @@ class Basis(LocalRows):
         """An object that is replaced whenever there are new functions."""
         return self._versions[-1]
 
+    def extends(self, other: "Basis") -> bool:
+        """Whether its first functions are another's."""
+        return other.version in self._versions
+
     @property
     def is_free(self) -> np.ndarray:
         """Which functions vanish on the Dirichlet dofs."""
@@ -110,6 +114,17 @@ class Basis(LocalRows):
                 for s in own
             ]
         return self.comm.allreduce(from_blocks(blocks, (self.size, count)))
+
+    def take_in_basis(self, other: "Basis") -> scipy.sparse.csr_array:
+        """The same for the functions of another basis, each of whose parts lies in one of these."""
+
+        def source(part: int) -> tuple[int, LocalBasis]:
+            rows, given, numbers = other.rows[part], other.vectors[part], other.columns[part]
+            vectors = np.zeros((len(self.rows[whole := int(self.of_row[rows[0]])]), len(numbers)))
+            vectors[self._place[rows]] = given
+            return whole, LocalBasis(vectors, numbers, np.eye(len(numbers)))
+
+        return self.take_in(map(source, other.parts.own), other.size)
 
     def append(self, candidates: dict[int, np.ndarray], floor: float = _DEPENDENT) -> None:
         """Add what is new in some functions on this rank's parts, down to a share of each."""

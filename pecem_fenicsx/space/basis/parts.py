@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ...problem.fields import field_numbers
+from ...problem.fields import dof_coordinates, field_numbers
+from ...support.parallel import summed
 from ...support.sharing import Dofs
 from ..blocks.pieces import Pieces
 
@@ -62,6 +63,20 @@ class Parts:
             claims.scatter_forward()
         rest, ranks = np.divmod(claims.array.astype(np.int64), 2**_RANK_BITS)
         return cls(dofs, rest % 2**_BLOCK_BITS, ranks, fixed)
+
+    def halved(self) -> "Parts":
+        """With each block cut through its centre, along every axis."""
+        dofs, dim = self.dofs, self.dofs.V.mesh.geometry.dim
+        blocks, count = self.block[self.of_dof], self.block.max() + 1
+        own, points = blocks[: dofs.owned], dof_coordinates(dofs.V)[: dofs.owned, :dim]
+        moments = [np.bincount(own, x**power, count) for power in range(3) for x in points.T]
+        moments = summed(self.comm, np.array(moments, float)).reshape(3, dim, count)
+        centres, squares = moments[1:] / np.maximum(moments[0], 1)
+        # Rounding must not part the dofs that lie on a cut.
+        centres += 1e-3 * np.sqrt(np.abs(squares - centres**2)) + 1e-12 * np.abs(centres)
+        corners = dofs.with_ghosts((points > centres.T[own]) @ 2.0 ** np.arange(dim)).astype(int)
+        ranks, fixed = self.rank[self.of_dof], self.is_fixed[self.of_dof]
+        return Parts(dofs, 2**dim * blocks + corners, ranks, fixed)
 
 
 def grouped(labels: np.ndarray) -> dict[int, np.ndarray]:

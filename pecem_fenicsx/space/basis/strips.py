@@ -1,8 +1,11 @@
 """Some rows of Q = diag(Q_K), and products with them. Results on Q's side are this rank's share."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 
+from ...problem.forms.matrices import have_one_pattern
 from .parts import grouped
 
 
@@ -77,6 +80,24 @@ def from_blocks(
     return scipy.sparse.csr_array((entries, (rows, columns)), shape)
 
 
+class _Cut(NamedTuple):
+    """A part's rows of a sparsity pattern, on its own columns and then on some others.
+
+    Attributes:
+        places: Where their entries stand in a matrix with that pattern.
+        neighbours: For each other part, its columns here, and its own rows that those are.
+    """
+
+    places: scipy.sparse.csr_array
+    neighbours: dict[int, tuple[slice, np.ndarray]]
+
+    def of(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csc_array:
+        """Those rows of such a matrix, transposed."""
+        places = self.places
+        arrays = matrix.data.take(places.data), places.indices, places.indptr
+        return scipy.sparse.csc_array(arrays, places.shape[::-1])
+
+
 class LocalRows:
     """Q on some dofs.
 
@@ -92,6 +113,7 @@ class LocalRows:
         self.of_row, self.size, self.rows = of_row, size, grouped(of_row)
         self.vectors: dict[int, np.ndarray] = {}
         self.columns: dict[int, np.ndarray] = {}
+        self._cuts: list[tuple[scipy.sparse.csr_array, dict[int, _Cut]]] = []
         self._place = np.empty(len(of_row), np.int32)
         for rows in self.rows.values():
             self._place[rows] = np.arange(len(rows))
@@ -130,32 +152,43 @@ class LocalRows:
             blocks.append((self.columns[part], reached, (own.T @ self.vectors[part]).T))
         return from_blocks(blocks, (self.size, loads.shape[1]))
 
-    def strip(
-        self, matrix: scipy.sparse.csr_array, part: int
-    ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """A part's rows of a matrix, on its own columns and then on some others, which follow."""
-        own, count = matrix[self.rows[part]], len(self.rows[part])
-        places, outside = self._place[own.indices], np.flatnonzero(self.of_row[own.indices] != part)
-        others, order = np.unique(own.indices[outside], return_inverse=True)
-        places[outside] = count + order
-        return scipy.sparse.csr_array(
-            (own.data, places, own.indptr), (count, count + len(others))
-        ), others
+    def cuts(self, matrix: scipy.sparse.csr_array) -> dict[int, _Cut]:
+        """By part. They are kept for the last pattern, which most matrices share."""
+        if not (self._cuts and have_one_pattern(self._cuts[0][0], matrix)):
+            numbers = np.arange(matrix.nnz, dtype=matrix.indptr.dtype)
+            arrays = numbers, matrix.indices.copy(), matrix.indptr.copy()
+            places = scipy.sparse.csr_array(arrays, matrix.shape)
+            cuts = {part: self._cut(places[rows], part) for part, rows in self.rows.items()}
+            places.data = np.broadcast_to(0, matrix.nnz)
+            self._cuts[:] = [(places, cuts)]
+        return self._cuts[0][1]
+
+    def _cut(self, own: scipy.sparse.csr_array, part: int) -> _Cut:
+        count, size = own.shape
+        columns, parts = self._place[own.indices], self.of_row[own.indices]
+        outside = np.flatnonzero(parts != part)
+        keys = np.int64(size) * parts[outside] + columns[outside]
+        keys, order = np.unique(keys, return_inverse=True)
+        columns[outside], (others, rows) = count + order, np.divmod(keys, size)
+        neighbours = {
+            other: (slice(count + at[0], count + at[-1] + 1), rows[at])
+            for other, at in grouped(others).items()
+        }
+        shape = count, count + len(keys)
+        return _Cut(scipy.sparse.csr_array((own.data, columns, own.indptr), shape), neighbours)
 
     def project(self, matrix: scipy.sparse.csr_array, known: Strips | None = None) -> Strips:
         """Q^T A Q. If A is symmetric, `known` may be that of the functions up to some number."""
         size = 0 if known is None else known.size
         old = {part: int(own.searchsorted(size)) for part, own in self.columns.items()}
         new = {}
-        for part, vectors in self.vectors.items():
-            if vectors.shape[1] == old[part]:
+        for part, cut in self.cuts(matrix).items():
+            if (vectors := self.vectors[part]).shape[1] == old[part]:
                 continue
-            strip, others = self.strip(matrix, part)
-            images = strip.T @ vectors[:, old[part] :]
-            inside, outside = images[: len(vectors)], images[len(vectors) :]
-            new[part, part] = inside.T @ vectors
-            for other, rows in grouped(self.of_row[others]).items():
-                new[part, other] = outside[rows].T @ self.vectors[other][self._place[others[rows]]]
+            images = cut.of(matrix) @ vectors[:, old[part] :]
+            new[part, part] = images[: len(vectors)].T @ vectors
+            for other, (here, rows) in cut.neighbours.items():
+                new[part, other] = images[here].T @ self.vectors[other].take(rows, axis=0)
         earlier = {} if known is None else known.pairs
         mirrored = {} if known is None else {pair[::-1]: rows.T for pair, rows in new.items()}
         strips = Strips({*earlier, *mirrored, *new}, self.columns, self.size)
