@@ -34,7 +34,7 @@ from .teaching import Teacher
 
 _MOST_ROUNDS, _MOST_HALVINGS = 8, 6
 # The share of the tolerance that a few directions may add to the error of all local functions.
-_FOR_DIRECTIONS = 1 / 2
+_FOR_DIRECTIONS = 1
 # A scheme of second order changes by three times its error when its steps are doubled.
 _RICHARDSON = 3
 

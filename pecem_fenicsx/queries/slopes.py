@@ -34,10 +34,10 @@ class Slopes:
     def __call__(self, u: np.ndarray) -> scipy.sparse.csr_array:
         self._assembler.state.x.array[:] = u
         blocks = [
-            scipy.sparse.csc_array((len(u), each.width)) if each.form is None else each(u)
+            scipy.sparse.csr_array((len(u), each.width)) if each.form is None else each(u)
             for each in self._each
         ]
-        return scipy.sparse.hstack(blocks, "csc").tocsr()
+        return scipy.sparse.hstack(blocks, "csr") if blocks[1:] else blocks[0]
 
 
 def _compiled(slope: ufl.Form, u: fem.Function) -> CompiledForm | None:
@@ -61,13 +61,13 @@ class _ByEntry:
             moved = ufl.replace(form, {item: item + step * self._direction})
             self.form = _compiled(ufl.diff(moved, step), u)
 
-    def __call__(self, u: np.ndarray) -> scipy.sparse.csc_array:
+    def __call__(self, u: np.ndarray) -> scipy.sparse.csr_array:
         assert self.form is not None
         columns = []
         for unit in np.eye(self.width):
             self._direction.value = unit.reshape(self._direction.ufl_shape)
             columns.append(scipy.sparse.csc_array(self._assembler.vector(self.form)[:, None]))
-        return scipy.sparse.hstack(columns, "csc")
+        return scipy.sparse.hstack(columns, "csc").tocsr()
 
 
 class _ByZone:
@@ -81,21 +81,23 @@ class _ByZone:
         if self.form is None:
             return
         V, labels = u.function_space, item.labels[owned_cells(u.function_space.mesh)]
-        cells = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
-        dofs = cell_dofs(V)[cells]
+        dofs = cell_dofs(V)[cells := np.flatnonzero(labels >= 0)]
         self._rows = dofs.ravel()
-        self._starts = dofs.shape[1] * labels[cells].searchsorted(np.arange(self.width + 1))
+        pairs = np.int64(self.width) * dofs + labels[cells, None]
+        pairs, self._places = np.unique(pairs.ravel(), return_inverse=True)
+        starts = pairs.searchsorted(self.width * np.arange(assembler.dofs.size + 1))
+        self._pattern = (pairs % self.width).astype(np.int32), starts.astype(np.int32)
         self._apart = LocalSpace(V, cells, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape))
         within = self.form.within_cells
         self._bound = within and self._apart.bind(within, u if _holds(within.form, u) else None)
 
-    def __call__(self, u: np.ndarray) -> scipy.sparse.csc_array:
+    def __call__(self, u: np.ndarray) -> scipy.sparse.csr_array:
         assert self.form is not None
-        slopes = scipy.sparse.csc_array((len(u), self.width))
+        slopes = scipy.sparse.csr_array((len(u), self.width))
         if self._bound is not None:
             self._direction.x.array[:], self._apart.state[:] = 1.0, u[self._rows]
-            entries = self._apart.vector(self._bound), self._rows, self._starts
-            slopes = scipy.sparse.csc_array(entries, slopes.shape)
+            entries = np.bincount(self._places, self._apart.vector(self._bound)).astype(float)
+            slopes = scipy.sparse.csr_array((entries, *self._pattern), slopes.shape)
         facets = self.form.on_interior_facets
         return slopes if facets is None else slopes + self._across(facets, len(u))
 

@@ -27,7 +27,7 @@ from ..support.parallel import summed
 from .sweep import Side, Sweep
 
 # The probes of a round: in Q, and on the fine mesh.
-_FEWEST, _MOST, _FINE_SHARE = 12, 72, 3
+_FEWEST, _MOST, _FINE_SHARE = 12, 48, 4
 # Of a probe, what is below this share of it is not worth a function.
 _CUT = 1 / 8
 _MOST_ROUNDS, _MOST_DIRECTIONS = 16, 1200

@@ -175,7 +175,7 @@ class Greedy:
             count = int(added * (1 + 2 * min(added / drawn, 1) ** 4))
             if task.stages.pencil is not None and len(task.stages.path.times) > 1:
                 solvers, excess = task.probes.solvers(self.local), sample.size / wanted
-                grown = continued(grown, added, solvers, target.metric, excess, drawn)
+                grown = continued(grown, added, solvers, target.metric, excess, 2 * drawn)
             directions = grown if grown.size <= LARGEST_DENSE else self.all_of(task.seed)
         return found
 

@@ -14,6 +14,8 @@ from .levels import Solver
 
 # Below this share of a block of vectors, what is new in it is rounding.
 _DEPENDENT = 1e-6
+# A step divides the error by at least about this much.
+_GAIN = 1.5
 
 
 def continued(
@@ -22,10 +24,10 @@ def continued(
 ) -> Directions:  # fmt: skip
     """With the Krylov vectors of the last `fresh` directions, but no more than `room` with those.
 
-    A step about halves the error, and there are enough to divide it by `excess`.
+    There are enough steps to divide the error by `excess`.
     """
     chain = block = np.linalg.qr(directions.C[:, directions.size - fresh :])[0]
-    for step in range(int(math.log2(min(excess, 1 / _DEPENDENT)))):
+    for step in range(int(min(math.log(excess, _GAIN), room))):
         if not 0 < block.shape[1] <= room - chain.shape[1]:
             break
         solver = solvers[step % len(solvers)]

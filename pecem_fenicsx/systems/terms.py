@@ -1,7 +1,7 @@
 """The equations on the fine mesh, as fixed matrices and vectors times numbers that may vary."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,14 @@ from dolfinx import fem
 
 from ..problem.forms.assembly import LocalSpace
 from ..problem.forms.factors import inputs_in
-from ..problem.forms.matrices import Assembler, FineMatrix, Multiple, as_multiple, l2_product
+from ..problem.forms.matrices import (
+    Assembler,
+    FineMatrix,
+    Multiple,
+    as_multiple,
+    l2_product,
+    room_for,
+)
 from ..problem.forms.splitting import Term
 from ..problem.inputs import digest, values_of
 from ..space.basis.parts import grouped
@@ -32,12 +39,16 @@ class Assembled:
         dofs: Those of V.
         known: Matrices that a term may well be a multiple of.
         earlier: That of an earlier run. What this one does not ask for goes with it.
+
+    Attributes:
+        room: That of the assemblers.
     """
 
     def __init__(
         self, dofs: Dofs, known: list[FineMatrix], earlier: "Assembled | None" = None
     ) -> None:
         self.dofs, self.known = dofs, known
+        self.room: Callable[[], Any] = earlier.room if earlier else cache(partial(room_for, dofs.V))
         self._kept: dict[Hashable, Any] = {}
         self._earlier = {} if earlier is None else earlier._kept
 
@@ -91,7 +102,7 @@ class FineTerms:
 
     def __init__(self, equations: Equations, assembled: Assembled) -> None:
         self.equations, self._assembled, self.dofs = equations, assembled, assembled.dofs
-        self.assembler = Assembler(self.dofs, equations.u)
+        self.assembler = Assembler(self.dofs, equations.u, assembled.room)
         self.mass = self._matrix(equations.mass.form)
         self.operators: list[Operator] = []
         operator_zones, load_zones, columns, in_g = [], [], [], list[bool]()

@@ -1,8 +1,8 @@
 """This rank's share of a fine matrix or vector, on its local dofs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,9 +98,10 @@ class FineMatrix:
         """Whether it is, to rounding."""
         probe = uniform(np.arange(self.entries.shape[0]))
         skew = self.entries @ probe - probe @ self.entries
-        return not anywhere(
-            self.dofs.comm, (abs(skew) > _ROUNDING * abs(self.entries) @ probe).any()
-        )
+        # The diagonal is a cheap lower bound on the size of a row.
+        rows = np.flatnonzero(abs(skew) > _ROUNDING * abs(self.entries.diagonal()) * probe)
+        sizes = abs(self.entries[rows]) @ probe
+        return not anywhere(self.dofs.comm, (abs(skew[rows]) > _ROUNDING * sizes).any())
 
     def ratio_to(self, other: "FineMatrix") -> float | None:
         """The number that the other matrix must be multiplied by to give this one, if any."""
@@ -110,7 +111,7 @@ class FineMatrix:
         own, known = ours.diagonal(), theirs.diagonal()
         overlap, size = summed(comm, np.array([own @ known, known @ known]))
         ratio, allowed = float(overlap / size) if size > 0 else 0.0, _ROUNDING * abs(own)
-        # The diagonal mostly settles it, at a tenth of the cost.
+        # The diagonal mostly settles it.
         is_multiple = (
             (abs(own - ratio * known) <= allowed).all()
             and have_one_pattern(ours, theirs)
@@ -157,10 +158,16 @@ def as_multiple(form: ufl.Form, matrices: list[FineMatrix]) -> Multiple | None:
 
 
 class Assembler:
-    """Assembles forms on this rank's cells, with `state` in the place of u."""
+    """Assembles forms on this rank's cells, with `state` in the place of u.
 
-    def __init__(self, dofs: Dofs, u: fem.Function | None = None) -> None:
-        self.dofs, self._u = dofs, u
+    Assemblers of one space may share their `room`: a matrix that any integral within cells fits.
+    Its pattern is half the work of an assembly.
+    """
+
+    def __init__(
+        self, dofs: Dofs, u: fem.Function | None = None, room: Callable[[], Any] | None = None
+    ) -> None:
+        self.dofs, self._u, self._room = dofs, u, room or cache(partial(room_for, dofs.V))
         self._bound: dict[CompiledForm, fem.Form] = {}
 
     @cached_property
@@ -180,20 +187,19 @@ class Assembler:
         fem.assemble_vector(values, self._bind(form))
         return values
 
-    @cached_property
-    def _on_cells(self) -> Any:
-        """A matrix with room for any integral within cells. Its pattern is half the work."""
-        V = self.dofs.V
-        return fem.create_matrix(CompiledForm(l2_product(V), V.mesh).bind(V))
-
     def matrix(self, form: CompiledForm) -> FineMatrix:
         """The share of a bilinear form."""
         bound, size = self._bind(form), self.dofs.size
         crosses = fem.IntegralType.interior_facet in bound.integral_types
-        work = fem.create_matrix(bound) if crosses else self._on_cells
+        work = fem.create_matrix(bound) if crosses else self._room()
         work.data[:] = 0
         fem.assemble_matrix(work, bound)
         return FineMatrix(self.dofs, leading_block(work, size))
+
+
+def room_for(V: fem.FunctionSpace) -> Any:
+    """A DOLFINx matrix with the pattern of all integrals within cells."""
+    return fem.create_matrix(CompiledForm(l2_product(V), V.mesh).bind(V))
 
 
 def l2_product(V: fem.FunctionSpace) -> ufl.Form:

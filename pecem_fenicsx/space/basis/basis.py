@@ -152,6 +152,8 @@ class Basis(LocalRows):
         for least in (floor, 0.5):
             if known.size:
                 rest -= roots * (known @ (known.T @ (roots * rest)))
+            if np.vdot(rest, rest) <= least**2:
+                return rest[:, :0]
             rest = _left_singular_vectors(rest, least)
         return rest / roots
 

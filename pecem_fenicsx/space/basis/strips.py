@@ -139,7 +139,7 @@ class LocalRows:
         """Q^T r, likewise."""
         moments = np.zeros((self.size, *loads.shape[1:]))
         for part, rows in self.rows.items():
-            moments[self.columns[part]] = self.vectors[part].T @ loads[rows]
+            moments[self.columns[part]] = self.vectors[part].T @ loads.take(rows, axis=0)
         return moments
 
     def restrict_sparse(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
