@@ -18,7 +18,7 @@ from ..support.parallel import summed
 # Where the states are cut, over the tolerance; and the weight of those that lead up to a saved one.
 _CUT, _HISTORY = 1 / 10, 0.3
 # States that add less than this share of what the probes added do not show what was lacking.
-_LEAST_SHARE = 1 / 10
+_LEAST_SHARE = 1 / 30
 # On parts with fewer dofs, the work among the local functions would outweigh that on the fine mesh.
 _SMALLEST_PART = 150
 # A change below this share of the largest counts as that much, so that rounding is not learnt.
@@ -32,8 +32,6 @@ def distilled(run: Run, before: Knowledge | None) -> Knowledge:
     known, invariants = run.reductor.knowledge, run.reductor.invariants
     grown = known.directions.basis
     start = run.space.basis if before is None else before.directions.basis
-    if grown.version is start.version:
-        return known
     # A run that has dropped what was known starts from the space again.
     goes_on = grown.extends(start) and not grown.extends(run.space.basis)
     basis = start.copy() if goes_on else _constants(grown)

@@ -170,9 +170,11 @@ class ForwardModel:
 
     def _kept_of(self, run: Run) -> Learnt:
         """All that a run has learnt, unless the next will have other matrices."""
-        equations = run.full.equations
+        equations, reductor = run.full.equations, run.reductor
+        if reductor is None or reductor is not run.model or not reductor.greedy.has_taught:
+            return run.learnt
         forms = [equations.mass.form, *(term.form for term in equations.operators)]
-        if run.reductor is None or not (equations.is_affine and self._parameters.are_in(forms)):
+        if not (equations.is_affine and self._parameters.are_in(forms)):
             return run.learnt
         before = self._learnt.knowledge if self._learnt else None
         return replace(run.learnt, knowledge=distilled(run, before))

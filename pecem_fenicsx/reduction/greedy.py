@@ -38,11 +38,12 @@ class Greedy:
 
     Attributes:
         gain: How many times the size of their probes the errors have been.
+        has_taught: Whether it has cut any probes into the basis.
     """
 
     def __init__(self, basis: Basis, options: Options, gain: float = FIRST_GAIN) -> None:
         self.basis, self.gain, self.fine = basis, gain, FineLevel(basis, options)
-        self._local = LocalLevel(basis)
+        self._local, self.has_taught = LocalLevel(basis), False
         self._measured_at: int | None = None
         self._certificate: Certificate | None = None
 
@@ -141,6 +142,7 @@ class Greedy:
                 break
             sample.draw(count)
         pod.append()
+        self.has_taught = True
 
     def _within_basis(self, task: Task, directions: Directions, expected: float) -> Correction:
         """Grow W until it leaves little more than Q should."""

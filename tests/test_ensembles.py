@@ -1,0 +1,68 @@
+"""What a forward model keeps of members with other operators, against stock DOLFINx."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from judge import stock_states, true_errors
+from realisations import READ, STEPS, Realisations
+
+import pecem_fenicsx as pecem
+
+
+def kept(model):
+    return model._learnt.knowledge.directions.basis
+
+
+@pytest.mark.parametrize("kind", ["closed", "river", "steady"])
+def test_members_are_within_tol_and_take_ever_fewer_fine_solves(kind):
+    test, solves, errors = Realisations(kind), [], []
+    model = test.model()
+    for theta in map(test.member, range(24)):
+        readings = model(theta)
+        solves.append(model.solution.stats.fine_solves)
+        errors += [test.error(theta, readings)] if len(solves) % 4 == 2 else []
+    assert max(errors) < 1e-2
+    assert sum(solves[-6:]) < 0.6 * sum(solves[:6])
+    assert len(kept(model).parts.rank) > 3 * len(test.space.basis.parts.rank)
+
+
+def test_the_states_take_fewer_functions_than_the_probes(monkeypatch):
+    sizes = []
+    for distils in (True, False):
+        with monkeypatch.context() as patch:
+            patch.setattr("pecem_fenicsx.queries.distillation._SMALLEST_PART", np.inf)
+            if not distils:
+                patch.setattr(pecem.ForwardModel, "_kept_of", lambda _, run: run.learnt)
+            model = (test := Realisations("closed")).model()
+            for number in range(8):
+                model(test.member(number))
+        sizes.append(kept(model).size - test.space.basis.size * (not distils))
+    assert sizes[0] < 0.8 * sizes[1]
+
+
+@pytest.mark.parametrize("way", ["reuse", "space", "saved", "unchecked"])
+def test_the_solution_of_a_late_member_starts_other_runs(way, tmp_path):
+    model = (test := Realisations("river")).model()
+    for number in range(3):
+        model(theta := test.member(number))
+    test.set(theta)
+    space, options = model.solution.space, {}
+    if way == "saved":
+        space.save(tmp_path / "space")
+        space = pecem.load_space(tmp_path / "space", test.V, test.kappa, bcs=test.bcs)
+    elif way == "reuse":
+        space, options = test.space, {"reuse": model.solution}
+    elif way == "unchecked":
+        options = {"tol": None, "scheme": pecem.BackwardEuler()}
+    steps = {"t_end": STEPS[-1], "dt": STEPS[1], "save_at": STEPS[READ]}
+    solution = pecem.solve(test.problem, space, **steps, **options)
+    states = stock_states(test.u, STEPS, **test.terms)
+    assert true_errors(solution, test.kappa, STEPS, states).max() < 1e-2
+
+
+def test_two_ranks_meet_stock_dolfinx(mpirun):
+    errors = json.loads(mpirun(2, Path(__file__).parent / "ranks" / "ensemble.py").stdout)
+    assert len(errors) == 6
+    assert max(errors) < 1e-2
