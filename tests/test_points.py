@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import diffusion, square
+from judge import stock_states
 
 import pecem_fenicsx as pecem
 from pecem_fenicsx.problem.points import point_source, point_weights
@@ -64,3 +65,16 @@ def test_terms_with_no_value_at_a_vertex():
     w = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 2)))
     with pytest.raises(pecem.InputError, match="another space"):
         pecem.Problem(w, F=diffusion(1, w), G=d * w * ufl.dP)
+
+
+def test_a_gauge_is_right_long_before_the_only_saved_time():
+    V, times = square(80), np.append(0, np.geomspace(1e-6, 0.03, 24))
+    u, kappa = fem.Function(V), pecem.cell_field(V.mesh, [[1]])
+    terms = {"F": diffusion(kappa, u), "G": -pecem.point_source(V, (0.503, 0.496)) * u * ufl.dP}
+    solution = pecem.solve(
+        pecem.Problem(u, **terms), pecem.build_space(V, kappa, blocks=(4, 4)), t_end=times[-1],
+        dt=np.diff(times), tol=1e-3, scheme=pecem.BackwardEuler(), observe={"head": (0.525, 0.525)},
+    )  # fmt: skip
+    at = np.linalg.norm(V.tabulate_dof_coordinates()[:, :2] - 0.525, axis=1).argmin()
+    true = stock_states(u, times, **terms)[:, at]
+    assert abs(solution.observed["head"] - true).max() < 1e-3 * true[-1]

@@ -129,11 +129,12 @@ class ForwardModel:
             raise InputError("Some times differ only by rounding. List each once.")
         if dt is not None:
             timeline = replace(timeline, marks=np.union1d(timeline.marks, times[:-1]))
-        return settings_for(
+        settings = settings_for(
             self._problem, self._space, timeline, tol=float(tol) if tol is DEFAULT_TOL else tol,
             scheme=None if dt is None else BackwardEuler(), correct_source=True, sampling="auto",
             iteration="newton", options=Options(),
         )  # fmt: skip
+        return replace(settings, is_query=True)
 
     @contextmanager
     def _at(self, theta: ArrayLike) -> Iterator[None]:
@@ -161,7 +162,6 @@ class ForwardModel:
         else:
             self._parameters.check_update(np.linspace(settings.timeline.start, self._times[-1], 7))
             run = Run(problem, self._space, settings, self._observe, self._learnt)
-            run.keeps_marks = True
             finish(run, Checkpoints(run))
             self.solution = solution_of(run)
             warn_of_miss(run)

@@ -30,7 +30,7 @@ from .sweep import Side, Sweep
 _FEWEST, _MOST, _FINE_SHARE = 12, 48, 4
 # Of a probe, what is below this share of it is not worth a function.
 _CUT = 1 / 8
-_MOST_ROUNDS, _MOST_DIRECTIONS = 16, 1200
+_MOST_ROUNDS, _MOST_DIRECTIONS = 25, 1200
 
 
 class Averages(NamedTuple):

@@ -34,6 +34,8 @@ class Settings:
     Attributes:
         tol: None if the error is not controlled.
         every_step: Whether a caller sees every step, so that each must be within `tol`.
+        is_query: Whether it is a forward model's, which reads only the saved times, and learns
+            from a spread of the states.
     """
 
     timeline: Timeline
@@ -44,6 +46,7 @@ class Settings:
     iteration: str = "newton"
     options: Options = field(default_factory=Options)
     every_step: bool = False
+    is_query: bool = False
 
     def __post_init__(self) -> None:
         if self.sampling not in ("auto", True, False, None):

@@ -26,7 +26,6 @@ class Target:
         steps: The steps that are judged.
         scales: A row for each of those. An infinite scale holds nothing.
         gauges: This rank's share of each observation's gradient, one a column.
-        saved: Those of the steps whose errors are held to the tolerance in every norm.
         signals: What sets the observations' scales, if there are any.
     """
 
@@ -34,7 +33,6 @@ class Target:
     steps: np.ndarray
     scales: np.ndarray
     gauges: scipy.sparse.csr_array
-    saved: np.ndarray
     signals: Signals | None = None
 
     def moved(self, norms: np.ndarray, readings: np.ndarray) -> "Target":

@@ -67,7 +67,6 @@ class Run:
         position: The last accepted state.
         length: The most steps in the next window.
         ended: The window whose failure ends the run, once its steps are accepted.
-        keeps_marks: Whether the record keeps a spread of the states.
         rejected: Steps that were repeated.
         miss: The size and the time of the largest error so far.
     """
@@ -112,7 +111,7 @@ class Run:
                 known, traces = learnt.knowledge if learnt else None, self.observers.traces
                 self.reductor = Reductor(self.full, self.space, settings, known, leftovers, traces)
         self.tol = settings.tol or _DRIFT / PASS
-        self.record, self.keeps_marks = Record(self.timeline), self.is_unchecked
+        self.record = Record(self.timeline)
         self.account = Account(self.reductor, self.context, settings.outlook)
         equations = self.full.equations
         switches = not all(term.is_steady for term in equations.operators)
@@ -171,7 +170,7 @@ class Run:
             error = math.hypot(checked.errors[step, 0], self.position.lasting)
             entry = Entry(state.time, speed, potential, lag, error, on_fine, is_split)
             self.record.add(entry, self.observers(system, state), state, system.space.frame)
-            if self.keeps_marks:
+            if self.is_unchecked or self.settings.is_query:
                 self.record.mark(state, system.space.frame)
         if steps:
             self.position = checked.position(steps[-1])
@@ -329,7 +328,9 @@ class Run:
             saved = np.arange(taken) if settings.every_step else saved_steps(window, self.timeline)
             scales = model.measure.scales(peaks)
             earlier = self.record.watched(settings.every_step)
-            target = target_of(window, self.full.norms, scales, saved, self.observers, earlier)
+            target = target_of(
+                window, self.full.norms, scales, saved, self.observers, earlier, settings.is_query
+            )
             estimate, kept = replace(Estimate.clean(target), is_sure=False), window
             if not (self.may_step_fine and self.account.cannot_pay):
                 estimate = model.estimate(window, target, before, aim)
