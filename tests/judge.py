@@ -76,21 +76,22 @@ def true_errors(solution, kappa, times, states):
     return (norms(errors) / np.maximum(scales, 1e-300)).max(axis=0)
 
 
-def assert_honest(solution, errors, tol):
+def assert_honest(solution, errors, tol, overstated=2):
     assert errors.max() <= tol, errors
     matters = errors > tol / 10
     ratios = solution.errors[matters] / errors[matters]
     assert (ratios >= 1 / 2).all(), ratios
     # The probes give one figure for a whole window, which is that of its worst step.
-    assert (solution.errors[matters] <= 2 * errors.max()).all(), ratios
+    assert (solution.errors[matters] <= overstated * errors.max()).all(), ratios
     assert solution.errors.max() <= tol
 
 
-def judged(setting, terms, space=None, *, tol=1e-2, fine=False, **options):
+def judged(setting, terms, space=None, *, tol=1e-2, fine=False, overstated=2, **options):
     """A run with given steps, held to stock DOLFINx on those. Only `fine` allows fine steps."""
     problem = pecem.Problem(setting.u, **terms)
     solution = pecem.solve(problem, space or setting.space(), tol=tol, **options)
     assert fine or solution.stats.fine_steps == 0, solution.stats
     states = stock_states(setting.u, solution.step_times, **terms)
-    assert_honest(solution, true_errors(solution, setting.kappa, solution.step_times, states), tol)
+    errors = true_errors(solution, setting.kappa, solution.step_times, states)
+    assert_honest(solution, errors, tol, overstated)
     return solution

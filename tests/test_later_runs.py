@@ -118,7 +118,8 @@ def test_another_permeability_is_judged_rightly(shifts, keeps_factors, monkeypat
     if keeps_factors:
         monkeypatch.setattr(FineLevel, "factor", lambda *_: pytest.fail("It factored anew."))
     shift.value = shifts.ravel()
-    judged(setting, terms, space, reuse=first, **times)
+    # The factors of another permeability give a bound.
+    judged(setting, terms, space, reuse=first, overstated=3 if keeps_factors else 2, **times)
 
 
 def test_a_conductance_that_falls_along_one_axis_only():

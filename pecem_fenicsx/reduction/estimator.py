@@ -152,9 +152,9 @@ class Estimator:
         return directions.as_modes(stiffness, terms.mass, 100 / self._settings.outlook)
 
     def _probes(self, stages: Stages, target: Target, longest: float) -> Probes:
-        return Probes(
-            stages, target, stages.path.times[-1] - self._settings.timeline.start, longest
-        )
+        path, start = stages.path, self._settings.timeline.start
+        is_given = path.start == start and bool(self._invariants[0].any())
+        return Probes(stages, target, path.times[-1] - start, longest, is_given)
 
     def _of_solution(
         self, stages: Stages, directions: Directions, known: Directions | None, target: Target,

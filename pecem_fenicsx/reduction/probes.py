@@ -76,13 +76,16 @@ class Probes:
         target: What its errors are held to.
         elapsed: The length of the run up to its end. A residual may have acted for so long.
         longest: The longest time scale that is expected later on.
+        is_given: Whether it starts from a user's state, which acts as an impulse on the first step.
 
     Attributes:
         taus: The time scales, ascending.
     """
 
-    def __init__(self, stages: Stages, target: Target, elapsed: float, longest: float) -> None:
-        self._stages, self._path = stages, stages.path
+    def __init__(
+        self, stages: Stages, target: Target, elapsed: float, longest: float, is_given: bool
+    ) -> None:
+        self._stages, self._path, self._is_given = stages, stages.path, is_given
         self._judged = stages.path.ends[target.steps]
         self._elapsed, self._longest, self._rounds = elapsed, longest, 0
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
@@ -190,6 +193,7 @@ class Probes:
     def _leverage(self) -> np.ndarray:
         loads, varying = self._stages.loads, self._stages.varying
         by_stage = _leverages(loads.weights)[loads.rows]
+        by_stage[0] += self._is_given
         if varying:
             by_stage += _leverages(np.transpose([s.in_stiffness for s in varying]))
         return np.maximum.reduceat(by_stage, np.append(0, self._judged[:-1] + 1))

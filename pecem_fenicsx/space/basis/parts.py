@@ -69,8 +69,8 @@ class Parts:
         dofs, dim = self.dofs, self.dofs.V.mesh.geometry.dim
         blocks, count = self.block[self.of_dof], self.block.max() + 1
         own, points = blocks[: dofs.owned], dof_coordinates(dofs.V)[: dofs.owned, :dim]
-        moments = [np.bincount(own, x**power, count) for power in range(3) for x in points.T]
-        moments = summed(self.comm, np.array(moments, float)).reshape(3, dim, count)
+        shares = [np.bincount(own, x**power, count) for power in range(3) for x in points.T]
+        moments = summed(self.comm, np.array(shares, float)).reshape(3, dim, count)
         centres, squares = moments[1:] / np.maximum(moments[0], 1)
         # Rounding must not part the dofs that lie on a cut.
         centres += 1e-3 * np.sqrt(np.abs(squares - centres**2)) + 1e-12 * np.abs(centres)
