@@ -39,13 +39,14 @@ class Realisations:
         noise = gaussian_filter(random.normal(size=(12, 12)), 3).ravel()
         return np.append(0.5 * noise / noise.std(), random.normal(size=len(self.bcs)))
 
-    def model(self):
+    def model(self, observe=GAUGES, is_fine=False):
         self.problem = pecem.Problem(self.u, **self.terms)
         self.space = pecem.build_space(self.V, self.kappa, blocks=(2, 3), bcs=self.bcs)
         parameters = [self.shift, *[self.head] * len(self.bcs)]
         steps = {} if self.kind == "steady" else {"times": STEPS[READ], "dt": STEPS[1]}
+        space = self.V if is_fine else self.space
         return pecem.ForwardModel(
-            self.problem, self.space, parameters=parameters, observe=GAUGES, **steps
+            self.problem, space, parameters=parameters, observe=observe, **steps
         )
 
     def set(self, theta):

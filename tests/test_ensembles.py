@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from judge import stock_states, true_errors
-from realisations import READ, STEPS, Realisations
+from realisations import GAUGES, READ, STEPS, Realisations
+from wells import distance
 
 import pecem_fenicsx as pecem
 
@@ -60,6 +62,20 @@ def test_the_solution_of_a_late_member_starts_other_runs(way, tmp_path):
     solution = pecem.solve(test.problem, space, **steps, **options)
     states = stock_states(test.u, STEPS, **test.terms)
     assert true_errors(solution, test.kappa, STEPS, states).max() < 1e-2
+
+
+@pytest.mark.parametrize("growth", [0, 200])
+def test_the_derivatives_of_a_far_gauge_alone_meet_differences(growth):
+    test, far = Realisations("closed"), {"far": GAUGES["far"]}
+    test.terms["G"] -= growth * test.u**2 / 2 * ufl.dx
+    model, fine = test.model(far), test.model(far, is_fine=True)
+    for number in range(3):
+        model(theta := test.member(number))
+    found, true = model.jacobian(theta), fine.jacobian(theta)
+    along = true[-1, 0] / np.linalg.norm(true[-1, 0])
+    slope = (fine(theta + 1e-4 * along) - fine(theta - 1e-4 * along)) / 2e-4
+    assert distance(true @ along, slope) < 1e-6
+    assert distance(found, true) < 3e-2
 
 
 def test_two_ranks_meet_stock_dolfinx(mpirun):

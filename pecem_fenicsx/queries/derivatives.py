@@ -2,7 +2,8 @@
 
 A symmetric affine problem's are found among the local functions, which are enriched until the
 derivatives settle. Any other would have to assemble and project every stage's Jacobian in each of
-those rounds, which costs more than one sweep on the fine mesh; so it takes that.
+those rounds, which costs more than one sweep on the fine mesh; so it takes that, as does an
+unstable one.
 """
 
 from contextlib import suppress
@@ -33,8 +34,8 @@ from .sweep import Sweep
 from .teaching import Teacher
 
 _MOST_ROUNDS, _MOST_HALVINGS = 8, 6
-# The share of the tolerance that a few directions may add to the error of all local functions.
-_FOR_DIRECTIONS = 1
+# A round confirms the derivatives only if its fine probes were below so many tolerances.
+_LARGEST_PROBE = 10
 # A scheme of second order changes by three times its error when its steps are doubled.
 _RICHARDSON = 3
 
@@ -135,20 +136,22 @@ class Derivatives:
     def _in_basis(self, times: np.ndarray, reductor: Reductor, enriches: bool) -> np.ndarray | None:
         """None if they do not settle. The last round only confirms, and is not remembered."""
         assert self.known is not None
-        first, last = reductor.directions, None
+        first, last, size = reductor.directions, None, np.inf
         path = self.stepped(reductor.project(), reductor.first_position(times[0]).state, times)
-        teacher = Teacher(reductor, path, _FOR_DIRECTIONS * self.run.tol)
+        teacher = Teacher(reductor, path, tol := self.run.tol)
         teacher.swept = self._swept
         try:
             for _ in range(_MOST_ROUNDS):
                 path = teacher.states()
                 found = self.along(reductor.project().system, path, teacher)
-                if not enriches or (last is not None and not _differ(found, last, self.run.tol)):
+                # A round that has changed little may also have taught little.
+                is_sound = last is not None and size <= _LARGEST_PROBE * tol
+                if not enriches or (is_sound and not _differ(found, last, tol)):
                     self._swept = teacher.swept
                     return found
                 directions = replace(self.known.directions, basis=reductor.basis.copy())
                 self.known, last = replace(self.known, directions=directions), found
-                teacher.teach()
+                size = teacher.teach()
         finally:
             reductor.use(first)
         return None
@@ -158,6 +161,9 @@ class Derivatives:
         run, full, terms = self.run, self.run.full, self.run.full.terms
         matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
         if not (run.space and terms.equations.is_affine and all(m.is_symmetric for m in matrices)):
+            return None
+        # Where errors grow, those that matter to a derivative are too small for probes to find.
+        if run.reductor is None or run.reductor.estimator.has_seen_growth:
             return None
         leftovers, boundary = take_leftovers(run.space), full.equations.boundary
         reductor = Reductor(

@@ -27,7 +27,7 @@ from ..support.parallel import summed
 from .sweep import Side, Sweep
 
 # The probes of a round: in Q, and on the fine mesh.
-_FEWEST, _MOST, _FINE_SHARE = 12, 48, 4
+_FEWEST, _MOST, _FINE_SHARE = 12, 48, 3
 # Of a probe, what is below this share of it is not worth a function.
 _CUT = 1 / 8
 _MOST_ROUNDS, _MOST_DIRECTIONS = 25, 1200
@@ -54,7 +54,7 @@ class Teacher:
     Args:
         reductor: Its directions are those of the path. It is left stepping the latest ones.
         path: The stages.
-        aim: The relative error that the directions may add to that of Q.
+        aim: The relative error that the directions may add to that of Q, in the first round.
 
     Attributes:
         swept: The directions of the last sweep, from which the next starts.
@@ -127,8 +127,8 @@ class Teacher:
         self.swept = self._extended(self.swept or self._of_states, averages)
         return sweeps[0](driving, read)
 
-    def teach(self) -> None:
-        """Cut into Q the fine probes of the latest states and sweep."""
+    def teach(self) -> float:
+        """Cut into Q the fine probes of the latest states and sweep. Returns the largest size."""
         basis, fine = self._reductor.basis, self._reductor.greedy.fine
         found = [self._probes(fine, own, slice(None, None, _FINE_SHARE)) for own in self._averages]
         probes = np.hstack([own / (sizes.max() + 1e-300) for own, sizes in found])
@@ -137,6 +137,9 @@ class Teacher:
         pod.append()
         # Directions from a poorer Q would only be in the way.
         self.swept = None
+        # Then what the next round changes shows the error of these directions too.
+        self._aim /= 2
+        return max(float(sizes.max()) for _, sizes in found)
 
     def _extended(
         self, directions: Directions, averages_in: Callable[[Directions], Averages]

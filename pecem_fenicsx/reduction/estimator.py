@@ -83,6 +83,7 @@ class Estimator:
     Attributes:
         node: The derivatives of the rest in the last window.
         assembled: How many forces and how many Jacobians it has assembled on all cells.
+        has_seen_growth: Whether a mode of some window grew by itself.
     """
 
     def __init__(
@@ -95,7 +96,7 @@ class Estimator:
         self._full, self._greedy, self._settings = full, greedy, settings
         self._invariants = invariants
         self.node: Node | None = None
-        self.assembled = np.zeros(2, int)
+        self.assembled, self.has_seen_growth = np.zeros(2, int), False
         self.most_marks = int(
             np.clip(_ENTRIES_HELD * full.dofs.comm.size / full.dofs.total, 24, 256)
         )
@@ -116,6 +117,7 @@ class Estimator:
         equations = self._full.equations
         unsure = replace(Estimate.clean(target), is_sure=False)
         growth, rate = amplification(window, self._settings.timeline.end)
+        self.has_seen_growth |= rate > 0
         if growth > _MOST_GROWTH:
             return replace(unsure, is_hopeless=True)
 

@@ -63,7 +63,7 @@ def in_hindsight(
         times.searchsorted(saves[saves > start.time]).clip(max=steps[-1]), steps[-1:]
     )
     scales = measure.scales(np.maximum.accumulate(sizes)[1:][judged])
-    target = Target(full.norms, judged, scales, scipy.sparse.csr_array((full.dofs.size, 0)))
+    target = Target(full.norms, judged, scales, scipy.sparse.csr_array((full.dofs.size, 0)), judged)
     stages = Stages(
         path, read_linear_terms(full.terms, times)[0], [], Loads(residuals, shares, steps)
     )

@@ -90,7 +90,7 @@ class Probes:
         self._elapsed, self._longest, self._rounds = elapsed, longest, 0
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
         long = min(elapsed, longest)
-        short = min(steps[target.steps].min() / 2, long)
+        short = min(steps[target.probed].min() / 2, long)
         self.taus = np.geomspace(short, long, math.ceil(math.log(long / short, LADDER)) + 1)
 
     def __call__(

@@ -10,6 +10,9 @@ import scipy.sparse
 from ..problem.forms.matrices import Multiple
 from ..systems.measure import Norms
 
+# Probes understate an observation's error so many times more than a norm's.
+_GAUGE_GAIN = 2
+
 
 class Signals(NamedTuple):
     """The observations' changes since the start [saved step, .], and the least scale of each."""
@@ -26,6 +29,7 @@ class Target:
         steps: The steps that are judged.
         scales: A row for each of those. An infinite scale holds nothing.
         gauges: This rank's share of each observation's gradient, one a column.
+        probed: Those of the steps whose own time scales are probed.
         signals: What sets the observations' scales, if there are any.
     """
 
@@ -33,6 +37,7 @@ class Target:
     steps: np.ndarray
     scales: np.ndarray
     gauges: scipy.sparse.csr_array
+    probed: np.ndarray
     signals: Signals | None = None
 
     def moved(self, norms: np.ndarray, readings: np.ndarray) -> "Target":
@@ -74,4 +79,5 @@ class Target:
         # An observation has one scale at all times, so the evener emphasis suits it.
         evener = np.full(self.gauges.shape[1], self.emphasis.max(axis=0).argmin())
         own = np.append(self.norms.is_l2, evener).astype(int)
+        scales[:, len(self.top) :] /= _GAUGE_GAIN
         return (1 / (self.emphasis[:, own] * scales)).max(axis=0) * [own == 0, own == 1]

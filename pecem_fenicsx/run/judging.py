@@ -88,18 +88,18 @@ def target_of(
         saved: The steps that are saved.
         observers: The observations.
         earlier: Their values at the start of the run and at the saved times so far, one a row.
-        only_saves: Whether nobody reads the observations at the other steps.
+        only_saves: Whether the other steps count only for what they leave to the saved ones.
     """
     count, system = len(window.states), window.system
     steps = np.union1d(saved, [count - 1]).astype(int)
     if not observers.names:
         return Target(
-            norms, steps, scales[steps], scipy.sparse.csr_array((system.terms.dofs.size, 0))
+            norms, steps, scales[steps], scipy.sparse.csr_array((system.terms.dofs.size, 0)), steps
         )
     spread = (
         np.append(np.geomspace(1, count, 12), np.linspace(1, count, 12)).round().astype(int) - 1
     )
-    judged = steps if only_saves else np.union1d(steps, spread)
+    judged = np.union1d(steps, spread)
     following = steps[steps.searchsorted(judged)]
     own = scales[following] * np.where(
         (following == judged)[:, None] | norms.is_l2, 1, _ENERGY_SLACK
@@ -113,7 +113,8 @@ def target_of(
     )
     signals = np.maximum(np.abs(changes).max(axis=0, initial=0), least)
     own = np.hstack([own, np.where(np.isin(judged, saved)[:, None], signals, np.inf)])
-    return Target(norms, judged, own, gauges, Signals(changes, least))
+    probed = steps if only_saves else judged
+    return Target(norms, judged, own, gauges, probed, Signals(changes, least))
 
 
 def _least_signals(
