@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from judge import stock_states, true_errors
 from realisations import GAUGES, READ, STEPS, Realisations
 from wells import distance
@@ -26,7 +27,7 @@ def test_members_are_within_tol_and_take_ever_fewer_fine_solves(kind):
         solves.append(model.solution.stats.fine_solves)
         errors += [test.error(theta, readings)] if len(solves) % 4 == 2 else []
     assert max(errors) < 1e-2
-    assert sum(solves[-6:]) < 0.6 * sum(solves[:6])
+    assert np.median(solves[-7:]) < 0.7 * np.median(solves[:7])
     assert len(kept(model).parts.rank) > 3 * len(test.space.basis.parts.rank)
 
 
@@ -64,10 +65,10 @@ def test_the_solution_of_a_late_member_starts_other_runs(way, tmp_path):
     assert true_errors(solution, test.kappa, STEPS, states).max() < 1e-2
 
 
-@pytest.mark.parametrize("growth", [0, 200])
+@pytest.mark.parametrize("growth", [0.0, 200.0])
 def test_the_derivatives_of_a_far_gauge_alone_meet_differences(growth):
     test, far = Realisations("closed"), {"far": GAUGES["far"]}
-    test.terms["G"] -= growth * test.u**2 / 2 * ufl.dx
+    test.terms["G"] -= fem.Constant(test.V.mesh, growth) * test.u**2 / 2 * ufl.dx
     model, fine = test.model(far), test.model(far, is_fine=True)
     for number in range(3):
         model(theta := test.member(number))

@@ -145,8 +145,8 @@ class Derivatives:
                 path = teacher.states()
                 found = self.along(reductor.project().system, path, teacher)
                 # A round that has changed little may also have taught little.
-                is_sound = last is not None and size <= _LARGEST_PROBE * tol
-                if not enriches or (is_sound and not _differ(found, last, tol)):
+                is_settled = last is not None and not _differ(found, last, tol)
+                if not enriches or (is_settled and size <= _LARGEST_PROBE * tol):
                     self._swept = teacher.swept
                     return found
                 directions = replace(self.known.directions, basis=reductor.basis.copy())
