@@ -29,7 +29,7 @@ from ..support.parallel import anywhere, require
 from ..support.solvers import Options
 from .derivatives import Derivatives
 from .distillation import distilled
-from .parameters import Parameters, finite_numbers, inputs_of
+from .parameters import Parameters, finite_numbers, holds_any, inputs_of
 from .sides import Sides, nearest
 from .steady import steady_run, steady_settings, steady_solution
 
@@ -174,7 +174,7 @@ class ForwardModel:
         if reductor is None or reductor is not run.model or not reductor.greedy.has_taught:
             return run.learnt
         forms = [equations.mass.form, *(term.form for term in equations.operators)]
-        if not (equations.is_affine and self._parameters.are_in(forms)):
+        if not (equations.is_affine and holds_any(forms, self._parameters.items)):
             return run.learnt
         before = self._learnt.knowledge if self._learnt else None
         return replace(run.learnt, knowledge=distilled(run, before))

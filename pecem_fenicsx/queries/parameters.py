@@ -52,10 +52,6 @@ class Parameters:
     def _sets_boundary(self, item: Input) -> bool:
         return any(bc.g is item._cpp_object for bc in self._problem.bcs)
 
-    def are_in(self, forms: list[ufl.Form]) -> bool:
-        """Whether any of them stands in some forms."""
-        return not set(map(id, inputs_of(forms))).isdisjoint(map(id, self.items))
-
     @property
     def values(self) -> np.ndarray:
         """The present ones."""
@@ -129,6 +125,11 @@ class Parameters:
 def inputs_of(forms: list[ufl.Form]) -> list[Input]:
     """The constants and functions in some forms."""
     return [item for form in forms for item in (*form.constants(), *form.coefficients())]
+
+
+def holds_any(forms: list[ufl.Form], items: Iterable[object]) -> bool:
+    """Whether one of these very objects stands in some forms."""
+    return not set(map(id, items)).isdisjoint(map(id, inputs_of(forms)))
 
 
 def finite_numbers(problem: Problem, name: str, given: ArrayLike) -> np.ndarray:

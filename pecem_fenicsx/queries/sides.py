@@ -19,7 +19,7 @@ from ..support.linalg import Matrix
 from ..support.parallel import summed
 from ..support.sharing import Dofs
 from ..systems.system import System
-from .parameters import Parameters, inputs_of
+from .parameters import Parameters, holds_any
 from .slopes import Slopes
 from .sweep import Side, rates_of
 
@@ -73,10 +73,8 @@ class Sides:
     def _is_affine(self, run: Run) -> bool:
         """Whether B is linear in u, and depends on the time in no other way."""
         forms, problem = [*self._force.forms, *self._storage.forms], self._problem
-        moving = {*map(id, run.clock.varying), id(run.clock.problem.time)}
-        return moving.isdisjoint(map(id, inputs_of(forms))) and all(
-            is_linear_in(form, problem.u) for form in forms
-        )
+        moves = holds_any(forms, [*run.clock.varying, run.clock.problem.time])
+        return not moves and all(is_linear_in(form, problem.u) for form in forms)
 
     def of_readings(
         self, run: Run, system: System, path: Path, weights: scipy.sparse.csr_array

@@ -13,7 +13,7 @@ from ..problem.zones import ZoneField
 from ..support.components import cell_dofs
 from ..support.keys import owned_cells
 from ..support.sharing import Dofs
-from .parameters import inputs_of
+from .parameters import holds_any
 
 
 class Slopes:
@@ -45,10 +45,6 @@ def _compiled(slope: ufl.Form, u: fem.Function) -> CompiledForm | None:
     return None if slope.empty() else CompiledForm(slope, u.function_space.mesh)
 
 
-def _holds(form: ufl.Form, item: Input) -> bool:
-    return any(item is other for other in inputs_of([form]))
-
-
 class _ByEntry:
     """For a Constant c, d/de form(c + e direction), with each unit direction in turn."""
 
@@ -56,7 +52,7 @@ class _ByEntry:
         mesh, self._assembler = u.function_space.mesh, assembler
         self._direction = fem.Constant(mesh, np.zeros(item.ufl_shape))
         self.width, self.form = values_of(item).size, None
-        if _holds(form, item):
+        if holds_any([form], [item]):
             step = ufl.variable(fem.Constant(mesh, 0.0))
             moved = ufl.replace(form, {item: item + step * self._direction})
             self.form = _compiled(ufl.diff(moved, step), u)
@@ -76,7 +72,7 @@ class _ByZone:
     def __init__(self, form: ufl.Form, u: fem.Function, item: Input, assembler: Assembler) -> None:
         self._direction, self._assembler = fem.Function(item.function_space), assembler
         self._labels, self.width, self.form = item.labels, len(item.numbers), None
-        if _holds(form, item):
+        if holds_any([form], [item]):
             self.form = _compiled(ufl.derivative(form, item, self._direction), u)
         if self.form is None:
             return
@@ -89,7 +85,8 @@ class _ByZone:
         self._pattern = (pairs % self.width).astype(np.int32), starts.astype(np.int32)
         self._apart = LocalSpace(V, cells, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape))
         within = self.form.within_cells
-        self._bound = within and self._apart.bind(within, u if _holds(within.form, u) else None)
+        state = u if within and holds_any([within.form], [u]) else None
+        self._bound = within and self._apart.bind(within, state)
 
     def __call__(self, u: np.ndarray) -> scipy.sparse.csr_array:
         assert self.form is not None
