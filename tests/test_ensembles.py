@@ -28,21 +28,7 @@ def test_members_are_within_tol_and_take_ever_fewer_fine_solves(kind):
         errors += [test.error(theta, readings)] if len(solves) % 4 == 2 else []
     assert max(errors) < 1e-2
     assert np.median(solves[-7:]) < 0.7 * np.median(solves[:7])
-    assert len(kept(model).parts.rank) > 3 * len(test.space.basis.parts.rank)
-
-
-def test_the_states_take_fewer_functions_than_the_probes(monkeypatch):
-    sizes = []
-    for distils in (True, False):
-        with monkeypatch.context() as patch:
-            patch.setattr("pecem_fenicsx.queries.distillation._SMALLEST_PART", np.inf)
-            if not distils:
-                patch.setattr(pecem.ForwardModel, "_kept_of", lambda _, run: run.learnt)
-            model = (test := Realisations("closed")).model()
-            for number in range(8):
-                model(test.member(number))
-        sizes.append(kept(model).size - test.space.basis.size * (not distils))
-    assert sizes[0] < 0.8 * sizes[1]
+    assert kind == "steady" or len(kept(model).parts.rank) > 3 * len(test.space.basis.parts.rank)
 
 
 @pytest.mark.parametrize("way", ["reuse", "space", "saved", "unchecked"])

@@ -49,7 +49,7 @@ def test_taylor_on_a_multiscale_space_that_is_held_fixed(kind, scheme):
     test = WellTest(kind)
     space = test.space()
     model = test.model(space)
-    settings = replace(model._settings, tol=None, correct_source=True, sampling=None, scheme=scheme)
+    settings = replace(model._settings, tol=None, sampling=None, scheme=scheme, is_member=False)
 
     def readings(theta, with_slopes=False):
         with model._at(theta):

@@ -6,6 +6,7 @@ those rounds, which costs more than one sweep on the fine mesh; so it takes that
 unstable one.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -22,7 +23,6 @@ from ..schemes.base import State
 from ..schemes.march import march
 from ..schemes.stepping import GivenSteps, Integrators, Pace
 from ..schemes.window import Path
-from ..space.basis.directions import Directions
 from ..support.errors import PecemError
 from ..support.parallel import anywhere, warn
 from ..systems.projected import ProjectedFrame
@@ -34,10 +34,15 @@ from .sweep import Sweep
 from .teaching import Teacher
 
 _MOST_ROUNDS, _MOST_HALVINGS = 8, 6
-# A round confirms the derivatives only if its fine probes were below so many tolerances.
-_LARGEST_PROBE = 10
+# A round confirms the derivatives only if its fine probes were below this share of their responses.
+_LARGEST_PROBE = 0.1
 # A scheme of second order changes by three times its error when its steps are doubled.
 _RICHARDSON = 3
+# Derivatives have settled if a round changes them by less than so many times the tolerance.
+_SETTLED = 2
+# States are first compressed to this share of the tolerance. Each round keeps so many times more
+# of them, so that its change shows that error too.
+_CUT, _SHARPER = 1 / 5, 10
 
 
 @dataclass
@@ -54,12 +59,15 @@ class Derivatives:
     sides: Sides
     weights: scipy.sparse.csr_array
     known: Knowledge | None
-    _swept: Directions | None = None
 
     def __call__(self) -> np.ndarray:
-        reductor = self._reductor()
+        reductor, found = self._reductor(), None
         try:
-            found = self._checked_in_time(reductor)
+            with self.sides.held(self.run):
+                # The lifts may not make up the Dirichlet data of a step, or a load not be finite.
+                with suppress(Outdated, GlobalSolveError):
+                    found = None if reductor is None else self._in_basis(reductor)
+                found = self._on_fine_mesh() if found is None else found
         finally:
             self.run.full.release()
             if reductor is not None:
@@ -82,35 +90,71 @@ class Derivatives:
             raise window.failure
         return window.path
 
-    def along(self, system: System, path: Path, teacher: Teacher | None = None) -> np.ndarray:
-        """By tangents or adjoints, whichever are fewer. Without a teacher the system is fixed."""
+    def along(self, system: System, path: Path, cut: float = 0.0) -> np.ndarray:
+        """In a system, by tangents or adjoints, whichever are fewer."""
         run, sides, weights, frame = self.run, self.sides, self.weights, system.space.frame
         metric = None
         if isinstance(frame, ProjectedFrame):
             metric = frame.directions.combined(run.full.norms.metric())
-        driving = sides.of_parameters(run, system, path, metric)
+        driving = sides.of_parameters(run, system, path, metric, cut)
         read = sides.of_readings(run, system, path, weights)
         if is_backward := read.width <= driving.width:
             driving, read = read, driving
         with np.errstate(all="ignore"):
-            if teacher is None:
-                found = Sweep(system, path, is_backward)(driving, read)
-            else:
-                found = teacher.sweep(driving, read, is_backward)
+            found = Sweep(system, path, is_backward)(driving, read)
         return (found.T if is_backward else found) + sides.direct(run, system, path, weights)
 
-    def _checked_in_time(self, reductor: Reductor | None) -> np.ndarray:
+    def _in_basis(self, reductor: Reductor) -> np.ndarray | None:
+        """None if they do not settle. The last round only confirms, and is not remembered."""
+        assert self.known is not None
+        run, times, cut = self.run, self.run.record.column("time"), _CUT * self.run.tol
+
+        def path(times: np.ndarray) -> Path:
+            return self.stepped(reductor.project(), reductor.first_position(times[0]).state, times)
+
+        def through(times: np.ndarray) -> np.ndarray:
+            return self.along(reductor.project().system, path(times), cut)
+
+        first = path(times)
+        read = self.sides.of_readings(run, reductor.project().system, first, self.weights)
+        if not (teacher := Teacher(reductor, first, read)).is_fit:
+            return None
+        teacher.direct()
+        found = through(times)
+        # With halved steps, the first round also shows the error in time, if that is small too.
+        times = _halved(times) if run.settings.chooses_steps else times
+        for rounds in range(_MOST_ROUNDS):
+            directions = replace(self.known.directions, basis=reductor.basis.copy())
+            self.known, size = replace(self.known, directions=directions), teacher.teach()
+            teacher.direct()
+            cut /= _SHARPER
+            last, found = found, through(times)
+            # A round that has changed little may also have taught little.
+            if not _differ(found, last, _SETTLED * run.tol) and size <= _LARGEST_PROBE:
+                return self._checked_in_time(found, times, through) if rounds else found
+        return None
+
+    def _on_fine_mesh(self) -> np.ndarray:
+        full, times = self.run.full, self.run.record.column("time")
+        steps, start = full.project(), State.at_rest(full.start[: full.dofs.owned], times[0])
+
+        def through(times: np.ndarray) -> np.ndarray:
+            return self.along(steps.system, self.stepped(steps, start, times))
+
+        return self._checked_in_time(through(times), times, through)
+
+    def _checked_in_time(
+        self, found: np.ndarray, times: np.ndarray, through: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         """A run takes each chosen step in two halves. Derivatives may need shorter ones still.
 
         That is so for the amplitude of a source that is now zero, which the steps have not felt.
         """
-        run, times = self.run, self.run.record.column("time")
-        found = self._through(times, reductor)
+        run = self.run
         if not run.settings.chooses_steps:
             return found
-        for halving in range(_MOST_HALVINGS):
-            times = np.union1d(times, (times[1:] + times[:-1]) / 2)
-            coarse, found = found, self._through(times, reductor, enriches=halving > 0)
+        for _ in range(_MOST_HALVINGS):
+            coarse, found = found, through(times := _halved(times))
             if not _differ(found, coarse, _RICHARDSON * run.tol):
                 return found
         warn(
@@ -120,47 +164,10 @@ class Derivatives:
         )
         return found
 
-    def _through(
-        self, times: np.ndarray, reductor: Reductor | None, enriches: bool = True
-    ) -> np.ndarray:
-        """With steps through some times, and on the fine space if the small one does not serve."""
-        if reductor is not None:
-            # The lifts may not make up the Dirichlet data of some step, or a load not be finite.
-            with suppress(Outdated, GlobalSolveError):
-                if (found := self._in_basis(times, reductor, enriches)) is not None:
-                    return found
-        full = self.run.full
-        steps, start = full.project(), State.at_rest(full.start[: full.dofs.owned], times[0])
-        return self.along(steps.system, self.stepped(steps, start, times))
-
-    def _in_basis(self, times: np.ndarray, reductor: Reductor, enriches: bool) -> np.ndarray | None:
-        """None if they do not settle. The last round only confirms, and is not remembered."""
-        assert self.known is not None
-        first, last, size = reductor.directions, None, np.inf
-        path = self.stepped(reductor.project(), reductor.first_position(times[0]).state, times)
-        teacher = Teacher(reductor, path, tol := self.run.tol)
-        teacher.swept = self._swept
-        try:
-            for _ in range(_MOST_ROUNDS):
-                path = teacher.states()
-                found = self.along(reductor.project().system, path, teacher)
-                # A round that has changed little may also have taught little.
-                is_settled = last is not None and not _differ(found, last, tol)
-                if not enriches or (is_settled and size <= _LARGEST_PROBE * tol):
-                    self._swept = teacher.swept
-                    return found
-                directions = replace(self.known.directions, basis=reductor.basis.copy())
-                self.known, last = replace(self.known, directions=directions), found
-                size = teacher.teach()
-        finally:
-            reductor.use(first)
-        return None
-
     def _reductor(self) -> Reductor | None:
         """One with lifts for the parameters' Dirichlet data, if the problem is fit for it."""
-        run, full, terms = self.run, self.run.full, self.run.full.terms
-        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
-        if not (run.space and terms.equations.is_affine and all(m.is_symmetric for m in matrices)):
+        run, full = self.run, self.run.full
+        if not (run.space and full.has_pencil and full.equations.has_definite_mass):
             return None
         # Where errors grow, those that matter to a derivative are too small for probes to find.
         if run.reductor is None or run.reductor.estimator.has_seen_growth:
@@ -176,6 +183,10 @@ class Derivatives:
             with_lifts(reductor.directions, boundary, traces, np.asarray, full.norms.metric())
         )
         return reductor
+
+
+def _halved(times: np.ndarray) -> np.ndarray:
+    return np.union1d(times, (times[1:] + times[:-1]) / 2)
 
 
 def _differ(found: np.ndarray, other: np.ndarray, share: float) -> bool:

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..problem.forms.rewriting import derivative
 from ..problem.inputs import Snapshot, digest, preserved, values_of
 from ..problem.problem import Problem
 from ..problem.timeline import Timeline
@@ -28,7 +29,6 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, require
 from ..support.solvers import Options
 from .derivatives import Derivatives
-from .distillation import distilled
 from .parameters import Parameters, finite_numbers, holds_any, inputs_of
 from .sides import Sides, nearest
 from .steady import steady_run, steady_settings, steady_solution
@@ -79,7 +79,9 @@ class ForwardModel:
         self._forms = [form for form in observe.values() if isinstance(form, ufl.Form)]
         self._parameters = Parameters(problem, parameters, self._forms)
         self._times = None if times is None else finite_numbers(problem, "times", times)
-        self._settings = self._checked_settings(tol, dt, breaks)
+        matrices = [problem.mass, derivative(problem.force(), problem.u)]
+        is_member = holds_any(matrices, self._parameters.items)
+        self._settings = replace(self._checked_settings(tol, dt, breaks), is_member=is_member)
         self.solution: Solution | None = None
         self._learnt: Learnt | None = None
         self._latest: tuple[list[bytes], Run] | None = None
@@ -165,19 +167,8 @@ class ForwardModel:
             finish(run, Checkpoints(run))
             self.solution = solution_of(run)
             warn_of_miss(run)
-        self._learnt, self._latest = self._kept_of(run), (data, run)
+        self._learnt, self._latest = run.learnt, (data, run)
         return run
-
-    def _kept_of(self, run: Run) -> Learnt:
-        """All that a run has learnt, unless the next will have other matrices."""
-        equations, reductor = run.full.equations, run.reductor
-        if reductor is None or reductor is not run.model or not reductor.greedy.has_taught:
-            return run.learnt
-        forms = [equations.mass.form, *(term.form for term in equations.operators)]
-        if not (equations.is_affine and holds_any(forms, self._parameters.items)):
-            return run.learnt
-        before = self._learnt.knowledge if self._learnt else None
-        return replace(run.learnt, knowledge=distilled(run, before))
 
     def _forget_if_full(self) -> None:
         """Past some size, the local functions cost more in every call than learning anew does."""

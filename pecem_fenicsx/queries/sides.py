@@ -1,6 +1,7 @@
 """What the parameters and the readings contribute to the equations of a `Sweep`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import numpy as np
@@ -18,13 +19,14 @@ from ..schemes.window import Path
 from ..support.linalg import Matrix
 from ..support.parallel import summed
 from ..support.sharing import Dofs
+from ..systems.projected import ProjectedFrame
 from ..systems.system import System
 from .parameters import Parameters, holds_any
 from .slopes import Slopes
 from .sweep import Side, rates_of
 
-# States are compressed to this share of the tolerance, but not to where their Gram matrix rounds.
-_COMPRESSION, _ROUNDING = 1 / 30, 1e-7
+# Below this share of some states, their Gram matrix is rounding.
+_ROUNDING = 1e-7
 
 
 class Sides:
@@ -52,23 +54,36 @@ class Sides:
             if isinstance(form, ufl.Form)
         }
 
-    def of_parameters(self, run: Run, system: System, path: Path, metric: Matrix | None) -> Side:
+    @contextmanager
+    def held(self, run: Run) -> Iterator[None]:
+        """For a body that takes the derivatives of one run."""
+        with ExitStack() as stack:
+            for slopes in (self._force, self._storage) * self._is_affine(run):
+                stack.enter_context(slopes.held())
+            yield
+
+    def of_parameters(
+        self, run: Run, system: System, path: Path, metric: Matrix | None, cut: float
+    ) -> Side:
         """B and D. With a metric, a B that is linear in u is assembled for a few POD modes only."""
         count, xs, times = len(path.times), path.xs, np.append(path.start, path.times)
-        states = scipy.sparse.eye_array(count + 1, format="csr")
+        states, frame = scipy.sparse.eye_array(count + 1, format="csr"), system.space.frame
+        used = [slopes for slopes in (self._force, self._storage) if slopes.forms]
+        loads, moments = list[Callable[[], scipy.sparse.csr_array]](), None
         if metric is not None and self._is_affine(run):
-            xs, states = _compressed(xs, metric, max(_COMPRESSION * run.tol, _ROUNDING))
-            times = np.full(len(xs), times[-1])
-        loads: list[Callable[[], scipy.sparse.csr_array]] = []
-        shares = [scipy.sparse.csr_array((count, 0))]
-        for slopes, weights in (self._force, states[1:]), (self._storage, rates_of(path) @ states):
-            if slopes.forms:
-                loads += [partial(_at, slopes, system, *at) for at in zip(xs, times, strict=True)]
-                shares.append(weights)
+            assert isinstance(frame, ProjectedFrame)
+            xs, states = _compressed(xs, metric, max(cut, _ROUNDING))
+            fields = run.full.dofs.with_ghosts(frame.values(xs.T)).T.copy() + frame.offset
+            moments = frame.directions.basis.each_moments([s(u) for s in used for u in fields])
+        else:
+            loads = [
+                partial(_at, s, system, *at) for s in used for at in zip(xs, times, strict=True)
+            ]
+        weights = [states[1:] if s is self._force else rates_of(path) @ states for s in used]
+        shares = scipy.sparse.hstack([scipy.sparse.csr_array((count, 0)), *weights], "csr")
         boundary, size = self._parameters.boundary_slopes(system.equations), self._parameters.size
         amounts = 1.0 * (np.array(list(boundary))[:, None] == np.arange(size))
-        traces = list(boundary.values())
-        return Side(size, loads, scipy.sparse.hstack(shares, "csr"), traces, lambda _: amounts)
+        return Side(size, loads, shares, list(boundary.values()), lambda _: amounts, moments)
 
     def _is_affine(self, run: Run) -> bool:
         """Whether B is linear in u, and depends on the time in no other way."""

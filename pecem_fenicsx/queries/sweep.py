@@ -47,7 +47,7 @@ class Side:
     shares: scipy.sparse.csr_array
     traces: list[np.ndarray]
     amounts: Callable[[int], np.ndarray]
-    moments: list[scipy.sparse.csc_array] | None = None
+    moments: list[scipy.sparse.sparray] | None = None
 
 
 def rates_of(path: Path) -> scipy.sparse.csr_array:

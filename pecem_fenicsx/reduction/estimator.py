@@ -142,13 +142,8 @@ class Estimator:
 
     def as_modes(self, directions: Directions) -> Directions:
         """The same span in the eigenvectors of a problem with symmetric, constant matrices."""
-        terms, equations = self._full.terms, self._full.equations
-        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
-        is_constant = equations.is_affine and equations.has_constant_jacobian()
-        if (
-            not (is_constant and directions.are_few and all(m.is_symmetric for m in matrices))
-            or directions.fixed.all()
-        ):
+        terms = self._full.terms
+        if not (self._full.has_pencil and directions.are_few) or directions.fixed.all():
             return directions
         stiffness = [Multiple(operator.factor, operator.matrix) for operator in terms.operators]
         return directions.as_modes(stiffness, terms.mass, 100 / self._settings.outlook)
@@ -167,8 +162,7 @@ class Estimator:
         start = directions.expand(path.xs[0]) + (0 if carried is None else basis.padded(carried))
         held, metric = [*self._invariants, start], self._full.norms.metric()
         lifts, is_stepped = basis.padded(directions.lifts()), known is directions
-        seed = Directions.none(basis).with_columns(lifts, fixed=True)
-        seed = spans.holding(seed, boundary, held, metric)
+        seed = spans.holding(directions.only_lifts(), boundary, held, metric)
         if known is not None and not np.array_equal(basis.padded(known.lifts()), lifts):
             known = None
         if known is not None:
@@ -185,6 +179,8 @@ class Estimator:
         given = directions.layout.gather(path.xs[1:].T)[directions.fixed].T
         run = directions, ends[target.steps]
         task = Task(stages, probes, target, seed, start, given, run, goal, self.as_modes)
+        task.tol = goals.tol
+        task.is_first = path.start == self._settings.timeline.start and not self.has_seen_growth
         # A goal that held its task would make a cycle, and keep the basis until Python collects it.
         is_schedule = task.is_schedule
         found = self._greedy(task, known)

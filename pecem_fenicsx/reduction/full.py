@@ -53,6 +53,19 @@ class FullModel:
         """The split forms."""
         return self.terms.equations
 
+    @property
+    def has_pencil(self) -> bool:
+        """Whether the problem is affine, and its matrices are constant and symmetric."""
+        terms, equations = self.terms, self.equations
+        matrices = [terms.mass.of, *(operator.matrix for operator in terms.operators)]
+        is_constant = equations.is_affine and equations.has_constant_jacobian()
+        return is_constant and all(matrix.is_symmetric for matrix in matrices)
+
+    @property
+    def has_plain_pencil(self) -> bool:
+        """Whether it also has one field, and no lumping whose bounds must be checked."""
+        return self.has_pencil and not (self.dofs.V.value_shape or self.equations.is_lumped)
+
     @cached_property
     def norms(self) -> Norms:
         """Those of the space's energy or, with no space, of the diffusion in f."""

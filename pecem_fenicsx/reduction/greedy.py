@@ -38,12 +38,13 @@ class Greedy:
 
     Attributes:
         gain: How many times the size of their probes the errors have been.
-        has_taught: Whether it has cut any probes into the basis.
     """
 
+    fine_level = FineLevel
+
     def __init__(self, basis: Basis, options: Options, gain: float = FIRST_GAIN) -> None:
-        self.basis, self.gain, self.fine = basis, gain, FineLevel(basis, options)
-        self._local, self.has_taught = LocalLevel(basis), False
+        self.basis, self.gain, self.fine = basis, gain, self.fine_level(basis, options)
+        self._local = LocalLevel(basis)
         self._measured_at: int | None = None
         self._certificate: Certificate | None = None
 
@@ -89,7 +90,7 @@ class Greedy:
             goal, last = task.goal(found.errors.max()) / self._gain_for(task), states
             if goal < sample.size <= NOISE * goal:
                 sample.draw(sample.batch.shape[1], keep=True)
-            if sample.size <= goal or _is_stuck([*sizes, sample.size]):
+            if sample.size <= goal or is_stuck([*sizes, sample.size]):
                 return self._concluded(task, found, sample)
             if len(sizes) > 1 and sample.size > (1 - _RATE) * sizes[-2]:
                 # Two rounds have gained little, so their factors may be too unlike the equation's.
@@ -142,7 +143,6 @@ class Greedy:
                 break
             sample.draw(count)
         pod.append()
-        self.has_taught = True
 
     def _within_basis(self, task: Task, directions: Directions, expected: float) -> Correction:
         """Grow W until it leaves little more than Q should."""
@@ -186,7 +186,7 @@ class Greedy:
         return self.local.whole.with_columns(seed.lifts(), fixed=True)
 
 
-def _is_stuck(sizes: list[float]) -> bool:
+def is_stuck(sizes: list[float]) -> bool:
     """Whether three rounds have gained next to nothing, or there have been too many."""
     gains_little = not sizes[-1] < (1 - _RATE) * min(sizes[:-3], default=math.inf)
     return gains_little or len(sizes) == _MOST_ROUNDS

@@ -5,12 +5,14 @@ A solve only suggests a direction and a size, so the factors of another matrix o
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
 from ..problem.forms.matrices import FineMatrix, Multiple, as_one
 from ..space.basis.basis import Basis
@@ -18,7 +20,15 @@ from ..space.basis.directions import Directions, applied
 from ..support.errors import PecemError
 from ..support.linalg import Matrix, combine
 from ..support.parallel import anywhere, summed
-from ..support.solvers import LinearSolver, Options, direct_defaults, fine_defaults
+from ..support.solvers import (
+    CHOLMOD,
+    LinearSolver,
+    Options,
+    Settings,
+    direct_defaults,
+    fine_defaults,
+    has_package,
+)
 from .pencils import (
     NEAR,
     Pencil,
@@ -218,19 +228,22 @@ class FineLevel(Level):
         if not (softens or are_near(kept.pencil, pencil, kept.tau, self.basis)):
             return None
         if self._ratios[0] != pair:
-            self._ratios = pair, link_ratios(*map(as_one, pair))
+            self._ratios = pair, link_ratios(*pair)
         ratios = self._ratios[1]
         if anywhere(comm, (ratios > (_SOFTEST if softens else NEAR)).any()):
             return None
         if not softens:
             return kept
         self._softened.add(kept.solve)
-        return kept._replace(growth=growth(kept.pencil, pencil, kept.tau, ratios, self.basis))
+        old, new = kept.pencil.at(kept.tau), pencil.at(kept.tau)
+        return kept._replace(growth=growth(old, new, ratios, self.basis))
 
-    def drop_softened(self) -> None:
-        """Give up the factors that have stood in for another diffusion's."""
+    def drop_softened(self) -> bool:
+        """Give up the factors that have stood in for another diffusion's; say if there were any."""
+        had_any = bool(self._softened)
         self.kept = [solver for solver in self.kept if solver.solve not in self._softened]
         self._softened.clear()
+        return had_any
 
     def factor(self, terms: list[Multiple], rtol: float = _ROUGH) -> Solve:
         dofs, dim = self._dofs, self._dofs.V.mesh.topology.dim
@@ -249,7 +262,7 @@ class FineLevel(Level):
             if is_symmetric
             else direct_defaults(matrix, "lu", dim, is_saddle=True)
         )
-        solver = LinearSolver(matrix, self.options, defaults)
+        solver = self._set_up(matrix, defaults)
         rows = slice(dofs.owned) if free.all() else np.flatnonzero(free)
 
         def solve(loads: np.ndarray) -> np.ndarray:
@@ -259,6 +272,9 @@ class FineLevel(Level):
             return dofs.summed(solutions)
 
         return solve
+
+    def _set_up(self, matrix: Matrix, defaults: Settings) -> LinearSolver:
+        return LinearSolver(matrix, self.options, defaults)
 
     def residuals(
         self, pairs: list[tuple[FineMatrix, np.ndarray]], loads: Loads, mixed: np.ndarray
@@ -276,15 +292,32 @@ class FineLevel(Level):
         # For a diffusion, the integral of w kappa |grad v|^2 is a(v, w v) - a(v^2, w) / 2.
         A, w, v = matrix.entries, weights[matrix.rows], functions[matrix.rows]
         images = A @ v
-        images *= w[:, None]
-        images -= (A @ w - w * (A @ np.ones(len(w))))[:, None] / 2 * v
-        return self.products(v, images)
+        spreads = A @ w - w * matrix.row_sums
+        each = np.einsum("ij,ij,i->j", v, images, w) - np.einsum("ij,ij,i->j", v, v, spreads) / 2
+        return summed(self._dofs.comm, each)
 
     def products(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
         return summed(self._dofs.comm, np.einsum("ij,ij->j", loads, functions))
 
     def readings(self, gauges: scipy.sparse.csr_array, functions: np.ndarray) -> np.ndarray:
         return summed(self._dofs.comm, gauges.T @ functions).T
+
+
+class NarrowFineLevel(FineLevel):
+    """The same for a few probes at a time, each of which must be good by itself."""
+
+    reach = LocalLevel.reach
+
+    def _set_up(self, matrix: Matrix, defaults: Settings) -> LinearSolver:
+        if (
+            matrix.comm.size == 1
+            and defaults["pc_type"] == "cholesky"
+            and has_package("suitesparse")
+        ):
+            # Unlike MUMPS, it refuses a matrix that is singular to rounding.
+            with suppress(PETSc.Error):
+                return LinearSolver(matrix, self.options, CHOLMOD)
+        return super()._set_up(matrix, defaults)
 
 
 def _solved(solver: LinearSolver, loads: np.ndarray) -> np.ndarray:

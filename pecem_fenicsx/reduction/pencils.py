@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..problem.fields import dof_coordinates
-from ..problem.forms.matrices import FineMatrix, Multiple, have_one_pattern
+from ..problem.forms.matrices import FineMatrix, Multiple, as_one, have_one_pattern
 from ..space.basis.basis import Basis
 from ..support.parallel import anywhere
 
@@ -17,6 +17,7 @@ from ..support.parallel import anywhere
 NEAR = 4
 # Below this share of its diagonal, an entry or a sum of entries is rounding.
 _ROUNDING = 1e-12
+_ROWS_AT_ONCE = 2**13
 
 
 class Pencil(NamedTuple):
@@ -63,8 +64,7 @@ def _by_dof(
 @_by_dof
 def diagonal_and_sums(matrix: FineMatrix) -> np.ndarray:
     """The diagonal, and the sums of the columns."""
-    K = matrix.entries
-    return np.column_stack([K.diagonal(), np.ones(K.shape[0]) @ K])
+    return np.array([matrix.own_diagonal, np.ones(matrix.entries.shape[0]) @ matrix.entries]).T
 
 
 @_by_dof
@@ -116,7 +116,9 @@ def differ_in_diffusion(old: Pencil, new: Pencil, tau: float) -> bool:
     return not anywhere(dofs.comm, _apart(before[1] + rounding, after[1] + rounding).any())
 
 
-def growth(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: Basis) -> np.ndarray:
+def growth(
+    old: list[Multiple], new: list[Multiple], ratios: np.ndarray | float, basis: Basis
+) -> np.ndarray:
     """How many times larger a solution is with the new one, by dof, given their `link_ratios`.
 
     The flux of a solution with the old matrix balances the load, and of all such fluxes the true
@@ -124,33 +126,43 @@ def growth(old: Pencil, new: Pencil, tau: float, ratios: np.ndarray, basis: Basi
     conductance to the new, bounds the true one's in energy.
     """
     # Where the storage outweighs the diffusion, a stiffer rock does not make errors smaller.
-    before, after = (_outline(diagonal_and_sums(p.at(tau)), basis)[1] + 1e-300 for p in (old, new))
+    before, after = (_smoothest(diagonal_and_sums(terms), basis) + 1e-300 for terms in (old, new))
     return np.maximum(ratios, before / after)
 
 
-def link_ratios(old: scipy.sparse.csr_array, new: scipy.sparse.csr_array) -> np.ndarray:
+def link_ratios(old: Sequence[Multiple], new: Sequence[Multiple]) -> np.ndarray:
     """In each row, the largest ratio of an old entry to the new; infinite if it is gone or turned.
 
     Unlike the diagonal, this shows a thin barrier, and a conductance that falls along one axis.
     """
-    if not have_one_pattern(old, new):
-        both = old + 1j * new
-        old, new = both.real, both.imag
-    widths, largest = np.diff(old.indptr), np.zeros(old.shape[0])
-    is_link = abs(old.data) > np.repeat(_ROUNDING * abs(old.diagonal()), widths)
+    before, after = as_one(old), as_one(new)
+    if not have_one_pattern(before, after):
+        both = before + 1j * after
+        before, after = both.real, both.imag
+    floors = _ROUNDING * abs(np.sum([f * m.spread(m.own_diagonal) for f, m in old], axis=0))
+    starts, least = before.indptr, np.full(before.shape[0], np.inf)
+    # A few rows at a time stay in the cache.
+    for first in range(0, len(least), _ROWS_AT_ONCE):
+        ends = starts[first : first + _ROWS_AT_ONCE + 1]
+        widths, links = np.diff(ends), before.data[ends[0] : ends[-1]]
+        with np.errstate(all="ignore"):
+            shares = after.data[ends[0] : ends[-1]] / links
+        shares[abs(links) <= floors[first : first + len(widths)].repeat(widths)] = np.inf
+        if (rows := np.flatnonzero(widths)).size:
+            least[first + rows] = np.minimum.reduceat(shares, ends[rows] - ends[0])
     with np.errstate(divide="ignore"):
-        ratios = np.divide(old.data, new.data, out=np.zeros(old.nnz), where=is_link)
-    ratios[ratios < 0] = np.inf
-    if old.nnz:
-        largest[widths > 0] = np.maximum.reduceat(ratios, old.indptr[:-1][widths > 0])
-    return np.where(largest > 0, largest, 1.0)
+        return np.where(np.isfinite(least), 1 / np.where(least > 0, least, 0), 1.0)
 
 
 def _outline(sums: np.ndarray, basis: Basis) -> np.ndarray:
     """Diffusion hides a reaction on the diagonal, but not for a function as wide as a block."""
+    return np.array([abs(sums[0]), _smoothest(sums, basis)])
+
+
+def _smoothest(sums: np.ndarray, basis: Basis) -> np.ndarray:
     dofs = basis.parts.dofs
     across = (dofs.total / (basis.parts.block.max() + 1)) ** (1 / dofs.V.mesh.topology.dim)
-    return np.abs([sums[0], sums[1] + sums[0] / across**2])
+    return abs(sums[1] + sums[0] / across**2)
 
 
 def _apart(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

@@ -262,9 +262,7 @@ def _measured(
         readings = level.readings(target.gauges, probes)
     else:
         readings = level.readings(target.gauges * growth[:, None], probes)
-        parts = level.basis.of_row
-        means = np.bincount(parts, np.log(growth))[parts] / np.bincount(parts)[parts]
-        probes *= np.exp(means)[:, None]
+        probes *= level.basis.parts.means(growth)[:, None]
     return np.hstack([norms.T, np.abs(readings)]) * multiples[:, None], lengths
 
 

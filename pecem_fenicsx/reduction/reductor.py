@@ -23,6 +23,7 @@ from .full import FullModel
 from .greedy import Greedy
 from .knowledge import Knowledge, Leftovers, leave
 from .lifts import extension_by, with_lifts
+from .members import MemberGreedy, constants
 from .quadrature.sampler import Sampler
 from .settings import Settings
 from .target import Target
@@ -318,11 +319,16 @@ class Reductor:
     def _begin(self, known: Knowledge | None) -> None:
         """Start from the space, or from what is known, and take in the initial state."""
         settings, full, space = self._settings, self.full, self.space
+        is_member = settings.is_member and full.has_plain_pencil
+        # A steady run needs the space's functions, which show any part that is sealed off.
+        if known is None and is_member and settings.is_query:
+            known = Knowledge(constants(space.basis), has_paper=False)
         known = known or Knowledge(space.functions)
         self.basis = known.directions.basis.copy()
         self._absorbed = known.absorbed
         self.has_paper = True
-        self.greedy = Greedy(self.basis, settings.options.under("global_"), known.gain)
+        kind = MemberGreedy if is_member else Greedy
+        self.greedy = kind(self.basis, settings.options.under("global_"), known.gain)
         self._paper = replace(space.functions, basis=self.basis)
         self.sampler.rule = known.rule if self.sampler.is_on else None
         directions, has_paper = replace(known.directions, basis=self.basis), known.has_paper

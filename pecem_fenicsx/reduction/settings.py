@@ -34,8 +34,8 @@ class Settings:
     Attributes:
         tol: None if the error is not controlled.
         every_step: Whether a caller sees every step, so that each must be within `tol`.
-        is_query: Whether it is a forward model's, which reads only the saved times, and learns
-            from a spread of the states.
+        is_query: Whether it is a forward model's, which reads only the saved times.
+        is_member: Whether the next run on its space will have other matrices.
     """
 
     timeline: Timeline
@@ -47,6 +47,7 @@ class Settings:
     options: Options = field(default_factory=Options)
     every_step: bool = False
     is_query: bool = False
+    is_member: bool = False
 
     def __post_init__(self) -> None:
         if self.sampling not in ("auto", True, False, None):

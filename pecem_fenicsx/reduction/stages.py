@@ -21,6 +21,7 @@ from ..space.basis.directions import Directions, Modes
 from ..support.linalg import Matrix, combine
 from ..support.solvers import LinearSolver
 from ..systems.terms import FineTerms
+from .pencils import Pencil
 
 
 class Summand(NamedTuple):
@@ -40,6 +41,11 @@ class Loads:
     rows: np.ndarray
     _moments: tuple[object, np.ndarray | scipy.sparse.csr_array] | None = None
     _by_row: tuple[object, np.ndarray] | None = None
+
+    @classmethod
+    def of(cls, fine: scipy.sparse.csr_array) -> "Loads":
+        """Some that no stage has."""
+        return cls(fine, np.zeros((0, fine.shape[1])), np.zeros(0, int))
 
     def moments(self, basis: Basis) -> np.ndarray | scipy.sparse.csr_array:
         """Q^T B."""
@@ -108,14 +114,14 @@ class Stages:
         return [summand for summand in self.exact if np.ptp(summand.in_stiffness)]
 
     @cached_property
-    def pencil(self) -> tuple[list[Multiple], Multiple] | None:
+    def pencil(self) -> Pencil | None:
         """J and M, if they are symmetric and the same at every stage."""
         masses = [Multiple(s.in_mass[0], s.matrix) for s in self.exact if s.in_mass[0]]
         is_constant = len(masses) == 1 and not (self.sampled or self.varying)
         if not (is_constant and all(s.matrix.is_symmetric for s in self.exact)):
             return None
         stiffness = [Multiple(s.in_stiffness[0], s.matrix) for s in self.exact if s.in_stiffness[0]]
-        return stiffness, masses[0]
+        return Pencil(stiffness, masses)
 
     def solve(self, directions: Directions, start: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Galerkin's trajectory from a start, given the lifts' coefficients at each stage."""
@@ -127,7 +133,8 @@ class Stages:
             return trajectory
         modes = None
         if directions.are_few and not self.sampled and self.pencil is not None:
-            modes = directions.eigenvectors(*self.pencil, 100 / self.path.span)
+            stiffness, [mass], _ = self.pencil
+            modes = directions.eigenvectors(stiffness, mass, 100 / self.path.span)
         if modes is None:
             self._stage_by_stage(directions, trajectory)
         else:
@@ -137,7 +144,7 @@ class Stages:
     def _mode_by_mode(self, directions: Directions, modes: Modes, trajectory: np.ndarray) -> None:
         """In eigenvectors the equations part. The unknown is the change since the start."""
         assert self.pencil is not None
-        path, fixed, (stiffness, mass) = self.path, directions.fixed, self.pencil
+        path, fixed, (stiffness, mass, _) = self.path, directions.fixed, self.pencil
         free = np.flatnonzero(~fixed) if fixed.any() else slice(None)
 
         def turned(rows: np.ndarray) -> np.ndarray:
@@ -148,7 +155,7 @@ class Stages:
         loads = turned(loads)[self.loads.rows]
         if fixed.any():
             lifts, unit = trajectory[:, fixed] - trajectory[0, fixed], np.eye(len(fixed))[:, fixed]
-            for terms, amounts in ([mass], path.rates(lifts)), (stiffness, lifts[1:]):
+            for terms, amounts in (mass, path.rates(lifts)), (stiffness, lifts[1:]):
                 for factor, matrix in terms:
                     loads += amounts @ turned(factor * (directions.entries(matrix) @ unit).T)
         changes = responses(path, modes.mass, modes.stiffness, loads)

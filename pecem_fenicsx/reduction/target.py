@@ -10,6 +10,8 @@ import scipy.sparse
 from ..problem.forms.matrices import Multiple
 from ..systems.measure import Norms
 
+# An observation that changes less than this share of u's largest change is held to that share.
+LEAST_SIGNAL = 1e-3
 # Probes understate an observation's error so many times more than a norm's.
 _GAUGE_GAIN = 2
 

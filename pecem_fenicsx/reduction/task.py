@@ -48,6 +48,8 @@ class Task:
         goal: The doubt that may be left, given the largest error.
         settle: Gives the same span in directions that are quicker to step.
         relinearise: Improves the equations, given a correction, and says whether it did.
+        tol: That of an affine problem's window.
+        is_first: Whether that starts the run, and no mode grows in it.
     """
 
     stages: Stages
@@ -60,6 +62,8 @@ class Task:
     goal: Callable[[float], float]
     settle: Callable[[Directions], Directions] = lambda directions: directions
     relinearise: Callable[[Correction], bool] = lambda _: False
+    tol: float = 0.0
+    is_first: bool = False
 
     @property
     def is_certifiable(self) -> bool:

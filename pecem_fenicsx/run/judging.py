@@ -10,14 +10,12 @@ import scipy.sparse
 
 from ..problem.timeline import Timeline
 from ..reduction.estimate import Estimate, Position
-from ..reduction.target import Signals, Target
+from ..reduction.target import LEAST_SIGNAL, Signals, Target
 from ..schemes.window import Window
 from ..support.parallel import summed
 from ..systems.measure import Norms
 from .observers import Observers
 
-# An observation that changes less than this share of u's largest change is held to that share.
-_LEAST_SIGNAL = 1e-3
 # Steps that are only observed may have this many times the energy error of saved ones.
 _ENERGY_SLACK = 30
 
@@ -134,4 +132,4 @@ def _least_signals(
     largest = np.zeros(l2.shape[1])
     np.maximum.at(largest, fields, np.abs(change))
     largest = np.maximum(summed(dofs.comm, largest, MPI.MAX), l2[-1] / products.volumes**0.5)
-    return _LEAST_SIGNAL * summed(dofs.comm, largest[fields] @ abs(gauges[: dofs.owned])) + 1e-100
+    return LEAST_SIGNAL * summed(dofs.comm, largest[fields] @ abs(gauges[: dofs.owned])) + 1e-100

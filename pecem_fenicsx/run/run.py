@@ -170,7 +170,7 @@ class Run:
             error = math.hypot(checked.errors[step, 0], self.position.lasting)
             entry = Entry(state.time, speed, potential, lag, error, on_fine, is_split)
             self.record.add(entry, self.observers(system, state), state, system.space.frame)
-            if self.is_unchecked or self.settings.is_query:
+            if self.is_unchecked:
                 self.record.mark(state, system.space.frame)
         if steps:
             self.position = checked.position(steps[-1])

@@ -41,9 +41,9 @@ class ProjectedFrame:
         return dofs.function(values + self.offset)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """R x at this rank's owned dofs."""
+        """R x at this rank's owned dofs, for a vector or for each column."""
         values = self.directions.prolong(x)[: self.directions.basis.parts.dofs.owned]
-        values[self.held[0]] = self.held[1]
+        values.T[..., self.held[0]] = self.held[1]
         return values
 
     def field(self, x: np.ndarray) -> fem.Function:

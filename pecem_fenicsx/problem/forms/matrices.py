@@ -86,7 +86,17 @@ class FineMatrix:
 
     def diagonal(self) -> np.ndarray:
         """That of the whole matrix, at all local dofs."""
-        return self.dofs.summed(self.spread(self.entries.diagonal()))
+        return self.dofs.summed(self.spread(self.own_diagonal.copy()))
+
+    @cached_property
+    def own_diagonal(self) -> np.ndarray:
+        """That of the entries."""
+        return self.entries.diagonal()
+
+    @cached_property
+    def row_sums(self) -> np.ndarray:
+        """Likewise."""
+        return self.entries @ np.ones(self.entries.shape[1])
 
     @cached_property
     def sign(self) -> float:
@@ -99,7 +109,7 @@ class FineMatrix:
         probe = uniform(np.arange(self.entries.shape[0]))
         skew = self.entries @ probe - probe @ self.entries
         # The diagonal is a cheap lower bound on the size of a row.
-        rows = np.flatnonzero(abs(skew) > _ROUNDING * abs(self.entries.diagonal()) * probe)
+        rows = np.flatnonzero(abs(skew) > _ROUNDING * abs(self.own_diagonal) * probe)
         sizes = abs(self.entries[rows]) @ probe
         return not anywhere(self.dofs.comm, (abs(skew[rows]) > _ROUNDING * sizes).any())
 
@@ -108,7 +118,7 @@ class FineMatrix:
         ours, theirs, comm = self.entries, other.entries, self.dofs.comm
         if anywhere(comm, not (self.support is other.support is None)):
             return None
-        own, known = ours.diagonal(), theirs.diagonal()
+        own, known = self.own_diagonal, other.own_diagonal
         overlap, size = summed(comm, np.array([own @ known, known @ known]))
         ratio, allowed = float(overlap / size) if size > 0 else 0.0, _ROUNDING * abs(own)
         # The diagonal mostly settles it.

@@ -6,12 +6,13 @@ its meaning when zeros are added to it.
 
 import copy
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ...problem.forms.matrices import FineMatrix
+from ...problem.forms.matrices import FineMatrix, have_one_pattern
 from ...support.parallel import summed
 from .parts import Parts
 from .strips import LocalRows, Strips, from_blocks
@@ -55,6 +56,11 @@ class Basis(LocalRows):
         """An object that is replaced whenever there are new functions."""
         return self._versions[-1]
 
+    @property
+    def generation(self) -> int:
+        """How many times it has grown."""
+        return len(self._versions)
+
     def extends(self, other: "Basis") -> bool:
         """Whether its first functions are another's."""
         return other.version in self._versions
@@ -77,7 +83,16 @@ class Basis(LocalRows):
 
     def sparse_moments(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """The same for many loads that each reach few parts."""
-        return self.comm.allreduce(self.restrict_sparse(loads))
+        return self.each_moments([loads])[0].tocsr()
+
+    def each_moments(self, loads: list[scipy.sparse.csr_array]) -> list[scipy.sparse.sparray]:
+        """Those of several such matrices. Neighbours of one pattern are taken at once."""
+        starts = [
+            n for n in range(len(loads)) if not (n and have_one_pattern(*loads[n - 1 : n + 1]))
+        ]
+        rows = (loads[first:end] for first, end in pairwise([*starts, len(loads)]))
+        shares = [own for row in rows for own in self.restrict_alike(row)]
+        return shares if self.comm.size == 1 else [self.comm.allreduce(own) for own in shares]
 
     def projection(self, matrix: FineMatrix) -> Strips:
         """This rank's share of Q^T A Q."""

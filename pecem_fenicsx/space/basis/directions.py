@@ -209,6 +209,10 @@ class Directions:
         """The fixed columns of C."""
         return _dense(self.C[:, np.flatnonzero(self.fixed)])
 
+    def only_lifts(self) -> "Directions":
+        """Without the free ones."""
+        return Directions.none(self.basis).with_columns(self.lifts(), fixed=True)
+
     def eigenvectors(
         self, stiffness: Sequence[Multiple], mass: Multiple, rate: float
     ) -> Modes | None:

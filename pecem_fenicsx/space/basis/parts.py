@@ -64,6 +64,15 @@ class Parts:
         rest, ranks = np.divmod(claims.array.astype(np.int64), 2**_RANK_BITS)
         return cls(dofs, rest % 2**_BLOCK_BITS, ranks, fixed)
 
+    def means(self, factors: np.ndarray) -> np.ndarray:
+        """At each local dof, the geometric mean of some factors on its part."""
+        own, count = self.of_dof[: self.dofs.owned], len(self.rank)
+        logs = np.log(factors[: self.dofs.owned])
+        sums = summed(
+            self.comm, np.array([np.bincount(own, w, count) for w in (logs, None)], float)
+        )
+        return np.exp(sums[0] / sums[1])[self.of_dof]
+
     def halved(self) -> "Parts":
         """With each block cut through its centre, along every axis."""
         dofs, dim = self.dofs, self.dofs.V.mesh.geometry.dim

@@ -35,7 +35,7 @@ class Strips:
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         images, vectors = np.zeros(vectors.shape), np.ascontiguousarray(vectors)
         for rows, columns, entries in self.blocks:
-            images[rows] = entries @ vectors.take(columns, axis=0)
+            images[rows] = entries.dot(vectors.take(columns, 0))
         return images
 
     def between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -131,8 +131,12 @@ class LocalRows:
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """Q y, for a vector or for each column."""
         values = np.empty((len(self.of_row), *coefficients.shape[1:]))
+        if not values.size:
+            return values
+        # As one item, a row is moved several times faster than as so many numbers.
+        whole = values.view(row := f"V{values[0].nbytes}").ravel()
         for part, rows in self.rows.items():
-            values[rows] = self.vectors[part] @ coefficients[self.columns[part]]
+            whole[rows] = (self.vectors[part] @ coefficients[self.columns[part]]).view(row).ravel()
         return values
 
     def restrict(self, loads: np.ndarray) -> np.ndarray:
@@ -142,15 +146,28 @@ class LocalRows:
             moments[self.columns[part]] = self.vectors[part].T @ loads.take(rows, axis=0)
         return moments
 
-    def restrict_sparse(self, loads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        """Q^T B, for many loads that each reach few parts."""
-        blocks = []
-        for part in np.unique(self.of_row[np.flatnonzero(np.diff(loads.indptr))]).tolist():
-            own = loads[rows := self.rows[part]]
-            reached, places = np.unique(own.indices, return_inverse=True)
-            own = scipy.sparse.csr_array((own.data, places, own.indptr), (len(rows), len(reached)))
-            blocks.append((self.columns[part], reached, (own.T @ self.vectors[part]).T))
-        return from_blocks(blocks, (self.size, loads.shape[1]))
+    def restrict_alike(self, loads: list[scipy.sparse.csr_array]) -> list[scipy.sparse.coo_array]:
+        """Q^T B for some B of one pattern, whose many columns each reach few parts."""
+        pattern, count, width = loads[0].tocoo(), len(loads), loads[0].shape[1]
+        keys = np.int64(width) * self.of_row[pattern.row] + pattern.col
+        keys = keys[order := keys.argsort(kind="stable")]
+        data = np.array([own.data.take(order) for own in loads])
+        places, starts = self._place[pattern.row[order]], np.flatnonzero(np.diff(keys, prepend=-1))
+        (parts, reached), starts = np.divmod(keys[starts], width), np.append(starts, len(keys))
+        rows, columns, entries = [starts[:0]], [starts[:0]], [data[:, :0]]
+        for part, own in grouped(parts).items():
+            first, end, vectors = starts[own[0]], starts[own[-1] + 1], self.vectors[part]
+            ends = starts[own + 1] - first + (end - first) * np.arange(count)[:, None]
+            ends = np.append(0, ends).astype(np.int32)
+            arrays = data[:, first:end].ravel(), np.tile(places[first:end], count), ends
+            stacked = scipy.sparse.csr_array(arrays, (len(ends) - 1, len(vectors)))
+            entries.append((stacked @ vectors).reshape(count, -1))
+            rows.append(np.tile(self.columns[part], len(own)))
+            columns.append(reached[own].repeat(vectors.shape[1]))
+        where = np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32)
+        return [
+            scipy.sparse.coo_array((own, where), (self.size, width)) for own in np.hstack(entries)
+        ]
 
     def cuts(self, matrix: scipy.sparse.csr_array) -> dict[int, _Cut]:
         """By part. They are kept for the last pattern, which most matrices share."""
