@@ -1,15 +1,17 @@
-"""The scenarios of tests/scenarios.py, by the hundred."""
+"""The scenarios of tests/scenarios.py and the models of tests/drawn_models.py, by the dozen."""
 
 import sys
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 from cache import cached, key
 from harness import clocked, measure, say, show
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import scenarios as drawing
+from drawn_models import DrawnModel
 
 # Of every fifteen seeds, one has a large mesh and one runs on two ranks.
 KINDS = {"small": range(13), "two-ranks": [13], "large": [14]}
@@ -62,3 +64,22 @@ def scenarios(seeds=(0, 300), kind=tuple(KINDS)):
     header = ["kind", "drawn", "hold", "crashed", "beyond tol", "worst error / tol", "of a gauge"]
     show("Scenarios", [*header, "stated / true, least", "with fine steps", "seconds"], rows)
     say("\nA scenario holds within 2 tol, if it states half of each error that is above tol / 10.")
+
+
+def drawn_members(seeds=(0, 70)):
+    """Six members of each drawn forward model, the last unlike the rest; and two Jacobians."""
+
+    def row(seed):
+        drawn, errors, slopes, fine_steps = DrawnModel(seed), [], [], 0
+        model = drawn.model()
+        for number in range(6):
+            theta = drawn.member(is_unlike=number == 5)
+            errors += [drawn.errors(model, theta)] if number in (0, 3, 4, 5) else []
+            model(theta)
+            fine_steps += model.solution.stats.fine_steps
+            slopes += [drawn.jacobian_error(model, theta)] if number > 3 else []
+        return seed, drawn.kind, drawn.tol, *np.max(errors, axis=0), max(slopes), fine_steps
+
+    header = ["seed", "data", "tol", "states", "gauges", "stated", "Jacobian", "fine steps"]
+    span = range(*seeds) if len(seeds) > 1 else seeds
+    show("Drawn forward models: the largest errors over tol", header, map(row, span))

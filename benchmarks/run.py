@@ -11,7 +11,6 @@ import warnings
 
 import accuracy
 import drawn
-import drawn_members
 import ensembles
 import growth
 import leaks
@@ -30,7 +29,7 @@ LISTED += [races.krylov, races.well_counts, races.more_blocks]
 LISTED += [tolerance.table, accuracy.nine_cases, accuracy.spe10_layers, accuracy.whole_schedule]
 LISTED += [own_fine.fronts, own_fine.nonlinear, own_fine.flow, own_fine.recording]
 LISTED += [own_fine.forchheimer, ensembles.ensemble, ensembles.calibration]
-LISTED += [drawn.scenarios, drawn_members.drawn_members, leaks.leaks]
+LISTED += [drawn.scenarios, drawn.drawn_members, leaks.leaks]
 LISTED += [soils.soils, speed.per_step, speed.saved_space, growth.scaling]
 LISTED += [races.race_references, tolerance.table_references, own_fine.hard_references]
 LISTED += [accuracy.accuracy_references, ensembles.ensemble_references]

@@ -56,15 +56,14 @@ def test_the_response_to_a_step_has_the_transfer_function_as_its_laplace_transfo
     assert np.linalg.norm(transform - true) < 1e-6 * np.linalg.norm(true)
 
 
-def test_probes_have_the_size_of_the_true_errors(member, monkeypatch):
+def test_probes_have_the_size_of_the_true_errors(member):
     test, greedy, norms = member
-    monkeypatch.setattr(transfer_probes, "_ANGLES", (90, 90))
     transfer, energy = greedy._check.transfer, matrices(test.V, test.kappa)[0]
     drawn = list(transfer_probes.probes(transfer, greedy.fine, norms, is_thorough=True))
     assert len(drawn) > 2
     for probe in drawn:
         found = in_fine(greedy.basis, probe.responses.view(complex)[:, 0])
-        error = size(energy, found - exact(test, transfer, 1j / probe.tau))
+        error = size(energy, found - exact(test, transfer, probe.s))
         assert 0.7 < probe.norms[0, ~np.array(norms.is_l2)].item() / error < 2
 
 

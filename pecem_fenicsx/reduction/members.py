@@ -19,7 +19,6 @@ from .history import History, data_of, time_scales
 from .lesson import Lesson
 from .levels import NarrowFineLevel
 from .settling import FEWEST_STEPS, settle
-from .spans import HELD
 from .stages import responses
 from .target import Target
 from .task import Correction, Task
@@ -132,10 +131,8 @@ class MemberGreedy(Greedy):
             # What the probes have shown may be the error of too few steps.
             if not settle(transfer.advance(steps), self.local, task.target, _SETTLED * task.tol):
                 break
-            directions = transfer.directions
-            for column in task.seed.C[:, ~task.seed.fixed].T:
-                directions = directions.extended(column[:, None], task.target.metric, HELD)
-            found = task.solve(task.settle(directions), self.local)
+            transfer.hold(task.seed.C[:, ~task.seed.fixed])
+            found = task.solve(task.settle(transfer.directions), self.local)
             while True:
                 check, drawn = self._probed(history, transfer, found)
                 size = _largest(excess := check.excess(task, data, found.target))
@@ -154,7 +151,7 @@ class MemberGreedy(Greedy):
     ) -> tuple[_Check, list[Probe]]:
         gauges = found.target.gauges
         drawn = list(probes(transfer, self.fine, found.target.norms, self._has_taught))
-        read = [readings(probe, transfer, self.fine, self.local, gauges) for probe in drawn]
+        read = readings(drawn, transfer, self.fine, self.local, gauges)
         values = np.dstack([[probe.norms for probe in drawn], read])
         taus = np.array([probe.tau for probe in drawn])
         return _Check(history, transfer, gauges, found.directions, taus, values), drawn

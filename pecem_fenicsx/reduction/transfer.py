@@ -8,6 +8,7 @@ A rational Krylov space holds x(s) for all s at once, and so the response to any
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from .stages import Loads
 _SHIFT = 1 / 4
 # Below this share of a vector, what is new in it is rounding; and likewise of a block of them.
 _DEPENDENT, _DEPENDENT_IN_BLOCK = 1e-10, 1e-5
+# A projection ends once this share of its first residual is left.
+_LEFT, _MOST_ITERATIONS = 0.05, 30
 
 
 class Sources(NamedTuple):
@@ -95,10 +98,14 @@ class Transfer:
                 self._loads = self._extend(solver.solve(loads))
         return self
 
+    def hold(self, functions: np.ndarray) -> None:
+        """Take in some columns in Q, to rounding."""
+        for column in self._basis.padded(functions).T:
+            self._extend(column[:, None].copy())
+
     def at(self, s: complex, mixture: np.ndarray) -> np.ndarray:
         """x(s) in Q, for some mixtures [source, mixture]."""
-        x = np.ascontiguousarray(self._coefficients(s) @ mixture)
-        return (self.vectors @ x.view(float)).view(complex)
+        return by_parts(self.vectors.dot, self._coefficients(s) @ mixture)
 
     def sizes(self, tau: float) -> np.ndarray:
         """The norm of each x(1 / tau) with J + M / tau."""
@@ -119,6 +126,29 @@ class Transfer:
         rises = times[:, None, None] * scipy.special.exprel(-lapses)
         xs = modes @ (jumps * np.exp(-lapses) - loads * rises)
         return np.concatenate([np.broadcast_to(lifts, (len(xs), *lifts.shape)), xs], axis=1)
+
+    def projected(self, s: complex, stiff: np.ndarray, stored: np.ndarray) -> np.ndarray:
+        """The y with Q^T (J + s M)(e - Q y) = 0, from Q^T J e and Q^T M e for some complex e.
+
+        The matrix is symmetric and not Hermitian, so the conjugate gradients take no conjugates.
+        """
+        solver = min(self.solvers, key=lambda own: abs(math.log(own.tau * abs(s))))
+
+        def image(x: np.ndarray) -> np.ndarray:
+            return np.tensordot([1, s], by_parts(self._images, x), 1)
+
+        y = by_parts(solver.solve, stiff + stored / solver.tau)
+        residual, search, last, sizes = stiff + s * stored - image(y), 0 * y, 1, []
+        for _ in range(_MOST_ITERATIONS):
+            solved = by_parts(solver.solve, residual)
+            sizes.append(abs(np.vecdot(residual.T, solved.T)))
+            if (sizes[-1] <= _LEFT**2 * sizes[0]).all():
+                break
+            square = (residual * solved).sum(axis=0)
+            search, last = solved + square / last * search, square + 1e-300
+            length = square / ((search * (force := image(search))).sum(axis=0) + 1e-300)
+            y, residual = y + length * search, residual - length * force
+        return y
 
     def _images(self, block: np.ndarray) -> np.ndarray:
         terms = self.pencil.stiffness, self.pencil.mass
@@ -156,6 +186,12 @@ class Transfer:
         free = slice(len(lifts), None)
         loads = self.vectors[:, free].T @ self._forces + K[free, : len(lifts)] @ lifts
         return np.vstack([lifts, -np.linalg.solve(K[free, free], loads)])
+
+
+def by_parts(function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
+    """A real linear function of some complex columns."""
+    parts = np.ascontiguousarray(columns, complex).view(float)
+    return np.ascontiguousarray(function(parts)).view(complex)
 
 
 def ladder(times: tuple[float, float], ratio: float) -> np.ndarray:

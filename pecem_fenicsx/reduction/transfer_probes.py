@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..problem.forms.matrices import Multiple
 from ..support.keys import uniform
 from ..systems.measure import Norms
 from .levels import FineLevel, LocalLevel, Solver
@@ -21,8 +22,10 @@ from .transfer import Transfer, ladder
 _SHARE = 0.7
 # Neighbouring time scales are at most this factor apart; and this one, where it is to be thorough.
 _LADDER, _CLOSE = 10, 3
-# Frequencies move by up to this factor and among these angles, so as not to test what was taught.
-_JITTER, _ANGLES = 1.5, (95, 125)
+# Frequencies move by up to this factor, so as not to test what was taught.
+_JITTER = 1.5
+# Their angle, in degrees. Past a right one, a probe would show what comes after the run's end.
+_ANGLE = 80
 # Many sources are probed in so many random mixtures.
 _MIXTURES = 2
 
@@ -31,16 +34,21 @@ class Probe(NamedTuple):
     """The errors at one frequency. Each source has a real and an imaginary column.
 
     Attributes:
-        tau: One over the size of the frequency.
+        s: The frequency.
         responses: The transfer functions, in Q.
         functions: Their errors, on the fine mesh.
         norms: Those [source, norm] of the errors.
     """
 
-    tau: float
+    s: complex
     responses: np.ndarray
     functions: np.ndarray
     norms: np.ndarray
+
+    @property
+    def tau(self) -> float:
+        """Its time scale."""
+        return 1 / abs(self.s)
 
 
 def probes(
@@ -55,9 +63,8 @@ def probes(
     shortest, longest = _SHARE * np.array(transfer.times)
     shifts = ladder((shortest, longest), _LADDER)
     rungs = ladder((shortest / _CLOSE, longest), _CLOSE) if is_thorough else shifts
-    # Each step of these two sequences lands far from the last few.
-    shift, angle = (0.5 + fine.basis.generation * np.array([0.618034, 0.414214])) % 1
-    turn = np.exp(1j * np.radians(np.interp(angle, (0, 1), _ANGLES)))
+    # Each step of the golden sequence lands far from the last few.
+    shift, turn = (0.5 + fine.basis.generation * 0.618034) % 1, np.exp(1j * np.radians(_ANGLE))
     solvers = [s for _, s in fine.solvers(transfer.pencil, shifts, longest, may_soften=True)]
     nearest = abs(np.log(rungs[:, None] / [solver.tau for solver in solvers])).argmin(axis=1)
     for number in np.unique(nearest).tolist():
@@ -68,23 +75,28 @@ def probes(
         fine.solves += errors.shape[1]
         for tau, x, own in zip(taus.tolist(), xs, np.hsplit(errors, len(taus)), strict=True):
             scaled = _scaled(np.ascontiguousarray(own), tau, transfer, fine, solver, norms)
-            yield Probe(tau, x.view(float), *scaled)
+            yield Probe(turn / tau, x.view(float), *scaled)
 
 
 def readings(
-    probe: Probe, transfer: Transfer, fine: FineLevel, local: LocalLevel,
+    drawn: list[Probe], transfer: Transfer, fine: FineLevel, local: LocalLevel,
     gauges: scipy.sparse.csr_array,
 ) -> np.ndarray:  # fmt: skip
-    """The size [source, gauge] of the errors in some functionals.
+    """The size [probe, source, gauge] of the errors in some functionals.
 
-    Galerkin's error is orthogonal to Q, and one from another operator's factors is not. What it has
-    in Q is taken off first, since that would swamp a far gauge.
+    Galerkin's error is orthogonal to Q with J + s M. A probe, which has other factors, is made so
+    too. It lacks the error that travels farther than those reach, which is all that a far gauge sees.
     """
-    solver = min(transfer.solvers, key=lambda own: abs(math.log(own.tau / probe.tau)))
-    images = sum(f * (matrix @ probe.functions) for f, matrix in transfer.pencil.at(solver.tau))
-    in_basis = solver.solve(fine.basis.moments(np.asarray(images)))
-    values = fine.readings(gauges, probe.functions) - local.readings(gauges, in_basis)
-    return np.hypot(values[::2], values[1::2])
+    errors, pencil = np.hstack([probe.functions for probe in drawn]), transfer.pencil
+
+    def moments(terms: list[Multiple]) -> list[np.ndarray]:
+        images = fine.basis.moments(sum((f * (m @ errors) for f, m in terms), 0 * errors))
+        return np.hsplit(np.ascontiguousarray(images).view(complex), len(drawn))
+
+    each = zip(drawn, moments(pencil.stiffness), moments(pencil.mass), strict=True)
+    in_basis = np.hstack([transfer.projected(probe.s, *own) for probe, *own in each]).view(float)
+    values = fine.readings(gauges, errors) - local.readings(gauges, in_basis)
+    return np.hypot(values[::2], values[1::2]).reshape(len(drawn), -1, gauges.shape[1])
 
 
 def _mixture(

@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from harness import show
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import splu
 
@@ -207,22 +206,3 @@ class DrawnModel:
         """Over tol, against the fine space's with a third of that."""
         true = self.model(is_fine=True, tol=self.tol / 3).jacobian(theta)
         return np.linalg.norm(model.jacobian(theta) - true) / np.linalg.norm(true) / self.tol
-
-
-def drawn_members(seeds=(0, 70)):
-    """Six members of each drawn forward model, the last unlike the rest; and two Jacobians."""
-
-    def row(seed):
-        drawn, errors, slopes, fine_steps = DrawnModel(seed), [], [], 0
-        model = drawn.model()
-        for number in range(6):
-            theta = drawn.member(is_unlike=number == 5)
-            errors += [drawn.errors(model, theta)] if number in (0, 3, 4, 5) else []
-            model(theta)
-            fine_steps += model.solution.stats.fine_steps
-            slopes += [drawn.jacobian_error(model, theta)] if number > 3 else []
-        return seed, drawn.kind, drawn.tol, *np.max(errors, axis=0), max(slopes), fine_steps
-
-    header = ["seed", "data", "tol", "states", "gauges", "stated", "Jacobian", "fine steps"]
-    span = range(*seeds) if len(seeds) > 1 else seeds
-    show("Drawn forward models: the largest errors over tol", header, map(row, span))
