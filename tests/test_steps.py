@@ -138,3 +138,38 @@ def test_short_windows_do_not_shrink_the_first_steps(tmp_path):
     options = {"t_end": 1e-3, "save_at": None, "checkpoint": tmp_path / "run"}
     space = setting.space(blocks=(2, 2))
     assert stored.solve(problem, space, "chosen", checkpoint_every=4, **options).stats.steps < 20
+
+
+def ramp(power, end):
+    """A closed box that is filled at the rate (t / end)^power."""
+    setting = model()
+    u, time = fem.Function(setting.V), fem.Constant(setting.V.mesh, 0.0)
+    F = ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
+    return setting, pecem.Problem(u, F=F, G=-((time / end) ** power) * u * ufl.dx, time=time)
+
+
+@pytest.mark.parametrize("power", [1, 2, 6])
+@pytest.mark.parametrize("end", [1e-6, 1.0])
+def test_a_source_that_grows_from_rest_like_a_power_of_the_time(power, end):
+    setting, problem = ramp(power, end)
+    solution = pecem.solve(problem, setting.V, t_end=end)
+    assert np.allclose(solution.u.x.array, end / (power + 1), rtol=1e-2, atol=0)
+
+
+def test_a_stepper_follows_a_ramp_from_rest():
+    setting, problem = ramp(1, 1.0)
+    stepper = pecem.Stepper(problem, setting.V, t_end=1.0)
+    while stepper.t < 1:
+        time = stepper.advance()
+        assert np.allclose(stepper.u.x.array, time**2 / 2, rtol=1e-2, atol=0)
+
+
+def test_a_stepper_holds_the_first_steps_of_a_well_to_their_own_size(setting):
+    problem = pumped(setting, fem.Constant(setting.V.mesh, 1.0))
+    stepper, times, found = pecem.Stepper(problem, setting.V, t_end=50), [0.0], []
+    for _ in range(5):
+        times.append(stepper.advance())
+        found.append(stepper.u.x.array.copy())
+    true, norms = exact_states(setting, times, np.ones(5))[1:], matrices(setting.V, setting.kappa)
+    for x, exact in zip(found, true, strict=True):
+        assert all((x - exact) @ m @ (x - exact) < 1e-4 * exact @ m @ exact for m in norms)

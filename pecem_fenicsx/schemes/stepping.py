@@ -229,7 +229,8 @@ class ChosenSteps:
         """The local error over the threshold, less what decays before it is judged."""
         local = integrator.local_error(before, after)
         norms = self.measure.norms(local[None])[0]
-        peaks, scales = np.maximum(self.peaks, self.measure.sizes(after.x[None])[0]), self._scales
+        sizes = self.measure.sizes(after.x[None])[0]
+        peaks, scales = np.maximum(self.peaks, sizes), self._scales
         if scales is None or peaks.tobytes() != self.peaks.tobytes():
             scales = self.measure.scales(peaks)
         if not math.isfinite(sum(norms.tolist() + scales.tolist())):
@@ -244,7 +245,10 @@ class ChosenSteps:
                 for error, rate in zip(errors, rates.tolist(), strict=True)
             ]
         error = max(errors) / self.threshold
-        # A step that is far off says nothing of the solution's size.
-        if error <= 1 or (not self._every_step and error * self.threshold < 0.3):
+        if error <= 1:
             self.peaks, self._scales = peaks, scales
+        else:
+            # It still shows the solution's size, less its error. One that grows from rest like a
+            # power of t has no other scale, and its first step is as far off at any length.
+            self.peaks, self._scales = np.maximum(self.peaks, sizes * (1 - max(errors))), None
         return error
