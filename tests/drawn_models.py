@@ -164,7 +164,7 @@ class DrawnModel:
             count = (
                 round((last - first) / self.dt)
                 if self.dt
-                else int(24 + 120 * (last - first) / ends[-1])
+                else int(24 + 240 * (last - first) / ends[-1])
             )
             for before, after in pairwise(np.linspace(first, last, count + 1)):
                 if self.dt:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from drawn_models import DrawnModel
 from judge import stock_states, true_errors
 from realisations import GAUGES, READ, STEPS, Realisations
 from wells import distance
@@ -63,6 +64,15 @@ def test_the_derivatives_of_a_far_gauge_alone_meet_differences(growth):
     slope = (fine(theta + 1e-4 * along) - fine(theta - 1e-4 * along)) / 2e-4
     assert distance(true @ along, slope) < 1e-6
     assert distance(found, true) < 3e-2
+
+
+@pytest.mark.parametrize("seed", [5, 13, 19, 27, 35, 55, 70])
+def test_a_drawn_member_and_an_unlike_one_are_within_tol(seed):
+    """13 has far gauges, 55 fills all its local functions at first, and 70 ramps up from rest."""
+    model = (drawn := DrawnModel(seed)).model()
+    for theta in drawn.member(), drawn.member(is_unlike=True):
+        assert drawn.errors(model, theta).max() < 1
+    assert drawn.jacobian_error(model, theta) < 3
 
 
 def test_two_ranks_meet_stock_dolfinx(mpirun):

@@ -67,6 +67,19 @@ def test_probes_have_the_size_of_the_true_errors(member):
         assert 0.7 < probe.norms[0, ~np.array(norms.is_l2)].item() / error < 2
 
 
+def test_probes_show_the_true_errors_of_all_the_local_functions_in_the_gauges(member):
+    test, greedy, norms = member
+    transfer, gauges = greedy._check.transfer, greedy._check.gauges
+    drawn = list(transfer_probes.probes(transfer, greedy.fine, norms))
+    found = transfer_probes.readings(drawn, transfer, greedy.fine, greedy.local, gauges)
+    Q = greedy.basis.prolong(np.eye(greedy.basis.size))
+    stiffness, mass = matrices(test.V, ufl.exp(test.shift) * test.kappa)
+    for probe, own in zip(drawn, found, strict=True):
+        true, K = exact(test, transfer, probe.s), stiffness + probe.s * mass
+        error = true - Q @ np.linalg.solve(Q.T @ (K @ Q), Q.T @ (K @ true))
+        assert 0.5 < own.max() / abs(gauges.T @ error).max() < 2
+
+
 def test_data_of_any_size_are_reduced_to_their_independent_ones():
     random = np.random.default_rng(0)
     few, mixture = random.normal(size=(40, 3)), random.normal(size=(3, 7))
@@ -74,7 +87,8 @@ def test_data_of_any_size_are_reduced_to_their_independent_ones():
     history = History.of(data := few @ mixture)
     assert len(history.chosen) == 3
     assert np.allclose(data[:, history.chosen] @ history.shares, data, rtol=1e-8, atol=0)
-    assert history.covers(other := random.normal(size=(9, 3)) @ mixture)
+    other = random.normal(size=(9, 3)) @ mixture
+    assert history.covers(other)
     # A datum that was silent is a new one, however small.
     other[4, 2] = 1e-20
     assert not history.covers(other)

@@ -4,7 +4,6 @@ It is (J + s M)^-1 times the fine residual. Real frequencies would not do: Galer
 in log t, and they average that away.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -84,13 +83,13 @@ def readings(
 ) -> np.ndarray:  # fmt: skip
     """The size [probe, source, gauge] of the errors in some functionals.
 
-    Galerkin's error is orthogonal to Q with J + s M. A probe, which has other factors, is made so
-    too. It lacks the error that travels farther than those reach, which is all that a far gauge sees.
+    Galerkin's error is orthogonal to Q with J + s M, so each probe is made so too. Its factors may
+    be for a shorter time, in which the error would not have reached a far gauge.
     """
     errors, pencil = np.hstack([probe.functions for probe in drawn]), transfer.pencil
 
     def moments(terms: list[Multiple]) -> list[np.ndarray]:
-        images = fine.basis.moments(sum((f * (m @ errors) for f, m in terms), 0 * errors))
+        images = sum(f * fine.basis.moments(matrix @ errors) for f, matrix in terms)
         return np.hsplit(np.ascontiguousarray(images).view(complex), len(drawn))
 
     each = zip(drawn, moments(pencil.stiffness), moments(pencil.mass), strict=True)
