@@ -1,7 +1,7 @@
 """The derivatives of a run's readings, within its tolerance of those on the fine space.
 
-A symmetric affine problem's are found among the local functions, which are enriched until the
-derivatives settle. Any other would have to assemble and project every stage's Jacobian in each of
+Those for a constant, symmetric operator are found among the local functions, which are enriched
+until they settle. Any other would have to assemble and project every stage's Jacobian in each of
 those rounds, which costs more than one sweep on the fine mesh; so it takes that, as does an
 unstable one.
 """

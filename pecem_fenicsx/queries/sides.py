@@ -58,8 +58,9 @@ class Sides:
     def held(self, run: Run) -> Iterator[None]:
         """For a body that takes the derivatives of one run."""
         with ExitStack() as stack:
-            for slopes in (self._force, self._storage) * self._is_affine(run):
-                stack.enter_context(slopes.held())
+            if self._is_affine(run):
+                stack.enter_context(self._force.held())
+                stack.enter_context(self._storage.held())
             yield
 
     def of_parameters(

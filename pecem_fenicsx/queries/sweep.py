@@ -80,7 +80,7 @@ class Sweep:
         """The derivatives [column that is read, column that drives]."""
         result, sums = np.zeros((read.width, driving.width)), dict[int, np.ndarray]()
         lifts, last = self._lifts(read), self._last_stages(read)
-        for stage, ys, residuals in self.stages(driving):
+        for stage, ys, residuals in self._stages(driving):
             for load, share in _row(read.shares, stage):
                 sums[load] = sums.get(load, 0) + share * ys
                 if last[load] == stage:
@@ -89,7 +89,7 @@ class Sweep:
                 result += read.amounts(stage).T @ summed(self.system.comm, lifts @ residuals.T)
         return result
 
-    def stages(self, side: Side) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+    def _stages(self, side: Side) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
         """Each stage in turn with its solutions and their residuals, a row for each column."""
         system, count, free = self.system, len(self.path.times), ~self.system.fixed
         couplings = self.rates[:, 1:].T.tocsr() if self.is_backward else self.rates[:, 1:]
@@ -126,8 +126,7 @@ class Sweep:
             return self._kept[key]
         room = min(_MOST_KEPT, int(_ENTRIES_KEPT / system.mass.entries)) * recurs
         self._kept = dict(list(self._kept.items())[-room:] if room else [])
-        # A linear problem's path may be in other directions, and its states do not matter.
-        x = np.zeros(len(system.fixed)) if recurs else self.path.xs[stage + 1]
+        x = self.path.xs[stage + 1]
         mass, free = system.capacity(x), ~system.fixed
         whole = combine([(1 / length, mass), (1.0, system.jacobian(x))])
         is_symmetric = self._directions is not None and whole.is_symmetric()

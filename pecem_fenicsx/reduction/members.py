@@ -29,7 +29,7 @@ from .transfer_probes import Probe, probes, readings
 _DOUBT, _GAIN = 0.5, 1.55
 # A probe answers for what the data do between its time scale and so many times that.
 _BAND = 4
-# Krylov steps end once two of them change the responses by less than this share of the tolerance.
+# Krylov steps end once the last four change the responses by less than this share of the tolerance.
 _SETTLED = 0.4
 # The relative error to which the adjoint of a gauge that fails is taught.
 _ADJOINT_AIM = 0.3
@@ -165,9 +165,8 @@ class MemberGreedy(Greedy):
             lesson.add(probe, own)
         failed = np.flatnonzero(excess[..., len(target.top) :].sum(axis=1).max(axis=0) > 1)
         if failed.size:
-            lifts = transfer.directions.only_lifts()
-            sources = Sources.of(target.gauges[:, failed], lifts)
-            adjoint = Transfer(self.local, transfer.pencil, lifts, sources, transfer.times)
+            sources = Sources.of(target.gauges[:, failed], transfer.lifts)
+            adjoint = Transfer(self.local, transfer.pencil, transfer.lifts, sources, transfer.times)
             everyone = [np.arange(failed.size)]
             for probe in probes(
                 adjoint.advance(FEWEST_STEPS), self.fine, target.norms, groups=everyone

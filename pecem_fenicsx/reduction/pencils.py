@@ -1,5 +1,6 @@
 """J + M / tau, and whether the factors of one such matrix can stand in for another's."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -40,6 +41,11 @@ class Pencil(NamedTuple):
     def is_symmetric(self) -> bool:
         """Whether both are."""
         return all(matrix.is_symmetric for _, matrix in self.at(1))
+
+
+def ladder(times: tuple[float, float], ratio: float) -> np.ndarray:
+    """From one time to another, with at most a ratio between neighbours."""
+    return np.geomspace(*times, math.ceil(math.log(times[1] / times[0], ratio) - 1e-9) + 1)
 
 
 def _by_dof(

@@ -16,7 +16,7 @@ from ..problem.forms.matrices import FineMatrix, Multiple
 from ..space.basis.directions import Directions
 from ..support.keys import uniform
 from .levels import Level, Solver
-from .pencils import NEAR, Pencil, diagonal_and_sums
+from .pencils import NEAR, Pencil, diagonal_and_sums, ladder
 from .stages import Stages, responses
 from .target import Target
 
@@ -91,7 +91,7 @@ class Probes:
         steps = np.diff(self._path.times[self._path.ends], prepend=self._path.start)
         long = min(elapsed, longest)
         short = min(steps[target.probed].min() / 2, long)
-        self.taus = np.geomspace(short, long, math.ceil(math.log(long / short, LADDER)) + 1)
+        self.taus = ladder((short, long), LADDER)
 
     def __call__(
         self,

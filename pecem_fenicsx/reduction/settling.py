@@ -6,8 +6,9 @@ from ..problem.forms.matrices import Multiple
 from ..space.basis.directions import applied
 from ..support.parallel import summed
 from .levels import LocalLevel
+from .pencils import ladder
 from .target import LEAST_SIGNAL, Target
-from .transfer import Transfer, ladder
+from .transfer import Transfer
 
 FEWEST_STEPS, _MOST_STEPS = 8, 48
 

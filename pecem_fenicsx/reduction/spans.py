@@ -4,12 +4,10 @@ import numpy as np
 
 from ..problem.forms.matrices import Multiple
 from ..space.basis.directions import Directions, Metric, applied
-from ..support.parallel import anywhere
 from ..systems.projected import Traces
 
 # A function is held if less than this share of it is left.
-HELD = 1e-9
-_HANDFUL = 32
+_HELD = 1e-9
 
 
 def lifted(directions: Directions, boundary: np.ndarray, function: np.ndarray) -> np.ndarray:
@@ -32,22 +30,12 @@ def holding(
     """With what it takes to hold some functions in Q, whose boundary values the lifts make up."""
     for function in functions:
         whole = directions.basis.padded(function)[:, None]
-        if not _is_combination(whole[:, 0], directions):
+        if whole.any():
             size = abs(np.vdot(whole, applied(directions.basis, metric, whole))) ** 0.5
             directions = directions.extended(
-                free_part(directions, boundary, function)[1], metric, HELD * size
+                free_part(directions, boundary, function)[1], metric, _HELD * size
             )
     return directions
-
-
-def _is_combination(function: np.ndarray, directions: Directions) -> bool:
-    """Whether it is one to rounding. For a handful of directions, that is the quickest test."""
-    if not (function.any() and directions.are_few and 0 < directions.size <= _HANDFUL):
-        return not function.any()
-    C = directions.basis.padded(directions.C)
-    rest = function - C @ np.linalg.lstsq(C, function)[0]
-    is_held = np.linalg.norm(rest) <= HELD**1.5 * np.linalg.norm(function)
-    return not anywhere(directions.basis.comm, not is_held)
 
 
 def spanning(directions: Directions, functions: np.ndarray, metric: Metric) -> Directions:
@@ -55,7 +43,7 @@ def spanning(directions: Directions, functions: np.ndarray, metric: Metric) -> D
     functions = directions.basis.padded(functions)
     sizes = np.sqrt(np.abs(np.vecdot(functions.T, applied(directions.basis, metric, functions).T)))
     return (
-        directions.extended(functions / sizes, metric, HELD**0.5) if functions.size else directions
+        directions.extended(functions / sizes, metric, _HELD**0.5) if functions.size else directions
     )
 
 

@@ -17,7 +17,7 @@ import scipy.special
 
 from ..space.basis.directions import Directions, applied
 from .levels import LocalLevel
-from .pencils import Pencil
+from .pencils import Pencil, ladder
 from .stages import Loads
 
 # Krylov steps converge fastest with factors for about this share of the time that is wanted.
@@ -71,7 +71,7 @@ class Transfer:
         self, local: LocalLevel, pencil: Pencil, lifts: Directions, sources: Sources,
         times: tuple[float, float],
     ) -> None:  # fmt: skip
-        self.pencil, self.sources, self.times, self._lifts = pencil, sources, times, lifts
+        self.pencil, self.sources, self.times, self.lifts = pencil, sources, times, lifts
         self._basis, self._tau, self.steps = local.basis, math.sqrt(math.prod(times)), 0
         shifts = _SHIFT * ladder(times, 4)
         self.solvers = [solver for _, solver in local.solvers(pencil, shifts, shifts[-1])]
@@ -88,7 +88,7 @@ class Transfer:
     @property
     def directions(self) -> Directions:
         """Those of its vectors."""
-        return self._lifts.with_columns(self.vectors[:, self._lifts.size :])
+        return self.lifts.with_columns(self.vectors[:, self.lifts.size :])
 
     def advance(self, steps: int) -> "Transfer":
         """Take so many Krylov steps."""
@@ -158,7 +158,7 @@ class Transfer:
 
     def _extend(self, block: np.ndarray) -> np.ndarray:
         """Take in what is new in some vectors. Returns M times that."""
-        known, duals = (whole[:, self._lifts.size :] for whole in (self.vectors, self._duals))
+        known, duals = (whole[:, self.lifts.size :] for whole in (self.vectors, self._duals))
         block /= np.linalg.norm(block, axis=0) + 1e-300
         for _ in range(2):
             block -= known @ (duals.T @ block)
@@ -192,8 +192,3 @@ def by_parts(function: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) 
     """A real linear function of some complex columns."""
     parts = np.ascontiguousarray(columns, complex).view(float)
     return np.ascontiguousarray(function(parts)).view(complex)
-
-
-def ladder(times: tuple[float, float], ratio: float) -> np.ndarray:
-    """From one time to another, with at most a ratio between neighbours."""
-    return np.geomspace(*times, math.ceil(math.log(times[1] / times[0], ratio) - 1e-9) + 1)

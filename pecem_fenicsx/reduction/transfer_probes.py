@@ -14,8 +14,8 @@ from ..problem.forms.matrices import Multiple
 from ..support.keys import uniform
 from ..systems.measure import Norms
 from .levels import FineLevel, LocalLevel, Solver
-from .pencils import growth
-from .transfer import Transfer, ladder
+from .pencils import growth, ladder
+from .transfer import Transfer
 
 # The error after a time t is probed at |s| = 1 / tau, with tau about this share of t.
 _SHARE = 0.7
