@@ -139,9 +139,11 @@ def direct_defaults(
     if has_package("mumps"):
         # In 2D, minimum fill orders three times faster than METIS, and nearly as well.
         ordering = {"mat_mumps_icntl_7": 2} if dim < 3 else {}
-        # Equations of very different sizes need scaling, and pivots that are put off need room.
-        room = {"mat_mumps_icntl_8": 8, "mat_mumps_icntl_14": 100} if is_saddle else {}
-        return direct | {"pc_factor_mat_solver_type": "mumps"} | ordering | room
+        # Equations of very different sizes need scaling.
+        scaling = {"mat_mumps_icntl_8": 8} if is_saddle else {}
+        # Its forecast of memory misses pivots that are put off, and work that moves between ranks.
+        room = {"mat_mumps_icntl_14": 100} if is_saddle or matrix.comm.size > 1 else {}
+        return direct | {"pc_factor_mat_solver_type": "mumps"} | ordering | scaling | room
     if matrix.comm.size == 1:
         return direct | {"pc_factor_mat_ordering_type": "nd"}
     if has_package("superlu_dist"):
